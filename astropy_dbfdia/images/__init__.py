@@ -1,0 +1,1 @@
+"""Any input becomes one checked frame, and two frames come to share a grid."""
