@@ -1,0 +1,97 @@
+"""Build the WCS of an image, and keep its cards apart from the rest of the header."""
+
+import re
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from .headers import number
+from .source import quiet_astropy, warn
+
+# The primary WCS, with SIP, look-up table and IRAF distortions. Alternative systems
+# (CTYPE1A and so on) stay in the header, because a WCS object does not hold them.
+_GEOMETRY = re.compile(
+    r"WCS(AXES|NAME|DIM)|(C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA|NAME|RDER|SYER))\d+"
+    r"|(CD|PC|PV|PS)\d+_\d+|(CD|PC)00\d00\d|PROJP\d+|L(ON|AT)POLE|RADESYS|RADECSYS|EQUINOX"
+    r"|[AB]P?_(ORDER|DMAX|\d+_\d+)|WAT\d_\d+|(C[PQ](DIS|ERR)|D2IM(DIS|ERR))\d"
+    r"|(D[PQ]|D2IM)\d(\..*)?|D2IMEXT|AXISCORR"
+)
+_CELESTIAL = re.compile(r"(RA--|DEC-|.L(ON|AT))-")
+_SCALES = ("CD1_1", "CD1_2", "CDELT1", "PC1_1", "PC1_2")
+# Cards that CCDData.read moves from the header into the WCS, with the attribute for each.
+_ABSORBED = {
+    **{
+        f"{form}-{moment}": f"{form}{moment}".lower()
+        for form in ("DATE", "MJD")
+        for moment in ("OBS", "BEG", "AVG", "END")
+    },
+    **{key: key.lower() for key in ("TIMESYS", "TREFPOS", "XPOSURE", "TELAPSE")},
+}
+
+
+def header_wcs(
+    header: fits.Header, shape: tuple[int, ...], name: str, hdus: fits.HDUList | None = None
+) -> WCS | None:
+    """Return the header's celestial WCS, if it has a valid one.
+
+    ``hdus`` supplies the distortion tables that the header may refer to.
+    """
+    if "CTYPE1" not in header or not _CELESTIAL.match(str(header["CTYPE1"])):
+        return None
+    cards = fits.Header(header.cards)
+    if "A_ORDER" in cards:
+        # Astropy applies SIP terms with or without the suffix, but logs a page without it.
+        for key in ("CTYPE1", "CTYPE2"):
+            if str(cards.get(key)).endswith("-TAN"):
+                cards.append((key, cards.pop(key) + "-SIP"))
+    try:
+        with quiet_astropy():
+            wcs = WCS(cards, fobj=hdus, naxis=2)
+            wcs.array_shape = shape
+            centre = wcs.all_pix2world([[shape[1] / 2, shape[0] / 2]], 0)
+            valid = (
+                wcs.has_celestial
+                and np.isfinite(centre).all()
+                and np.linalg.det(wcs.pixel_scale_matrix) != 0
+                # WCSLIB takes a missing or zero scale to be one degree per pixel.
+                and any(number(header, key) for key in _SCALES)
+            )
+    except Exception:
+        # A flawed WCS raises anything from KeyError to MemoryError.
+        valid = False
+    if valid:
+        return wcs
+    warn(f"the WCS of {name} is invalid and is ignored; solve the field again if it is needed")
+    return None
+
+
+def plane_wcs(wcs: WCS, shape: tuple[int, ...]) -> WCS | None:
+    """Return the part of an object's own WCS that describes its one plane."""
+    if wcs.naxis <= 2:
+        return wcs if wcs.naxis == 2 else None
+    axes = [axis for axis, side in enumerate(reversed(shape), start=1) if side != 1]
+    try:
+        return wcs.sub(axes)
+    except ValueError:
+        # The axes are coupled, so no 2-D WCS describes the plane.
+        return None
+
+
+def without_geometry(header: fits.Header) -> fits.Header:
+    """Return a header with the cards that are not part of the WCS's geometry."""
+    return fits.Header([card for card in header.cards if not _GEOMETRY.fullmatch(card.keyword)])
+
+
+def separate_wcs(header: fits.Header, wcs: WCS) -> fits.Header:
+    """Return the header without the geometry of ``wcs``, but with its times and site."""
+    header = without_geometry(header)
+    held = {key: getattr(wcs.wcs, attribute) for key, attribute in _ABSORBED.items()}
+    held |= {f"OBSGEO-{axis}": x for axis, x in zip("XYZLBH", wcs.wcs.obsgeo, strict=True)}
+    for key, value in held.items():
+        is_set = bool(value) if isinstance(value, str) else np.isfinite(value)
+        # WCSLIB derives MJD-OBS from DATE-OBS even when that holds no time of day.
+        twin = key.replace("MJD", "DATE") if "MJD" in key else key.replace("DATE", "MJD")
+        if is_set and key not in header and twin not in header:
+            header[key] = value
+    return header

@@ -1,0 +1,235 @@
+"""Pick the image among the HDUs of a file, and the extensions that belong to it."""
+
+import re
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..._errors import DIAError
+from .coordinates import header_wcs, without_geometry
+from .headers import blank_value, clean_header, inherit, number, value_of
+from .pixels import plane_shape, to_float
+from .source import (
+    DEVIATION,
+    INVERSE_VARIANCE,
+    VARIANCE,
+    Source,
+    Uncertainty,
+    quiet_astropy,
+    warn,
+)
+from .units import parse_unit
+
+#: An HDU's index, or its name and version, or None for the only image in the file.
+Choice = int | tuple[str, int | None] | None
+
+_NAMES = {
+    "deviation": "ERR ERROR ERRORS UNCERT UNCERTAINTY UNC SIGMA STD STDDEV RMS NOISE",
+    "variance": "VAR VARIANCE STAT",
+    "weight": "IVAR INVVAR INVERSEVARIANCE IVM WEIGHT WEIGHTS WEIGHTMAP WHT WGT WT",
+    "mask": "MASK MSK DQ DQMASK BPM BADPIX QUALITY QUAL",
+    "psf": "PSF PSFIMAGE",
+    "other": "AREA BACKGROUND BKG CON CTX D2IMARR PREVIEW SAMP THUMBNAIL TIME WCSDVARR",
+}
+_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_POWERS = {"deviation": DEVIATION, "variance": VARIANCE, "weight": INVERSE_VARIANCE}
+# The values of UTYPE that CCDData.write uses.
+_UTYPES = {
+    "StdDevUncertainty": DEVIATION,
+    "VarianceUncertainty": VARIANCE,
+    "InverseVariance": INVERSE_VARIANCE,
+}
+# Bit planes of Rubin Observatory masks that mark sources rather than defects.
+_HARMLESS_PLANES = ("MP_DETECTED", "MP_DETECTED_NEGATIVE", "MP_NOT_DEBLENDED", "MP_INEXACT_PSF")
+# Enough to show the pattern of a mosaic camera's names on one line.
+_MAX_LISTED = 12
+
+
+def from_hdus(hdus: Sequence[Any], name: str, choice: Choice = None) -> Source:
+    """Read one image with its header, uncertainty, mask and PSF."""
+    with quiet_astropy():
+        index = _only_image(hdus, name) if choice is None else _chosen(hdus, choice, name)
+        hdu = hdus[index]
+        shape = plane_shape(image_shape(hdu), name)
+        data, mask = _pixels(hdu, name)
+        header = clean_header(hdu.header)
+        if index > 0:
+            primary = clean_header(hdus[0].header)
+            # Cards from two different WCSs must not mix.
+            if "CTYPE1" in header or image_shape(hdus[0]):
+                primary = without_geometry(primary)
+            inherit(header, primary)
+
+        uncertainty = psf = None
+        for other in _companions(hdus, index):
+            role, label = _role(other), f"extension {_name(other)} of {name}"
+            if role == "psf":
+                psf = _stored(other, label)
+            elif tuple(side for side in image_shape(other) if side != 1) != shape:
+                warn(f"{label} differs in size from the image and is ignored")
+            elif role == "mask":
+                mask |= _bad_pixels(other, label)
+            elif uncertainty is None:
+                uncertainty = _uncertainty(other, label)
+            elif role == "weight":
+                mask |= ~(_pixels(other, label)[0] > 0)
+        wcs = header_wcs(header, shape, name, hdus if isinstance(hdus, fits.HDUList) else None)
+    return Source(name, data, mask, header, uncertainty=uncertainty, wcs=wcs, psf=psf)
+
+
+def image_shape(hdu: Any) -> tuple[int, ...]:
+    """Return the shape that an HDU's header claims; empty if it holds no image."""
+    is_image = isinstance(hdu, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU)
+    if not is_image or isinstance(hdu, fits.GroupsHDU) or 0 in hdu.shape:
+        return ()
+    return tuple(hdu.shape)
+
+
+def _name(hdu: Any) -> str:
+    return " ".join(str(value_of(hdu.header, "EXTNAME") or hdu.name).upper().split())
+
+
+def _version(hdu: Any) -> int:
+    return int(number(hdu.header, "EXTVER") or 1)
+
+
+def _role(hdu: Any) -> str | None:
+    """Return what an extension's name says it is; None for a science image."""
+    if isinstance(hdu, fits.PrimaryHDU):
+        return None
+    words = re.split(r"[._ -]", _name(hdu))
+    # The last word covers CCD1.ERR; the first covers VAR_POISSON and FLAGS_COSMIC.
+    role = _ROLES.get("".join(words)) or _ROLES.get(words[-1])
+    return role or ("other" if words[0] in ("VAR", "FLAGS") else None)
+
+
+def _science(hdus: Sequence[Any]) -> list[int]:
+    found = [i for i, hdu in enumerate(hdus) if image_shape(hdu) and _role(hdu) is None]
+    return [i for i in found if len(image_shape(hdus[i])) > 1] or found
+
+
+def _only_image(hdus: Sequence[Any], name: str) -> int:
+    found = _science(hdus)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        raise _several(hdus, found, name)
+    if any(isinstance(hdu, fits.BinTableHDU | fits.TableHDU) for hdu in hdus):
+        raise DIAError(f"{name} holds a table, not an image; give a FITS image")
+    raise DIAError(
+        f"{name} holds no science image, only {_listing(hdus, range(len(hdus)))}; "
+        "check that it is the right file"
+    )
+
+
+def _chosen(hdus: Sequence[Any], choice: int | tuple[str, int | None], name: str) -> int:
+    if isinstance(choice, int):
+        found = [choice] if choice < len(hdus) else []
+    else:
+        found = [
+            index
+            for index, hdu in enumerate(hdus)
+            if _name(hdu) == choice[0] and choice[1] in (None, _version(hdu))
+        ]
+    if len(found) > 1:
+        raise _several(hdus, found, name)
+    if found and image_shape(hdus[found[0]]):
+        return found[0]
+    if not found:
+        cause = "names an extension that does not exist"
+    elif isinstance(hdus[found[0]], fits.BinTableHDU | fits.TableHDU):
+        cause = "is a table, not an image"
+    else:
+        cause = "holds no image"
+    images = [index for index, hdu in enumerate(hdus) if image_shape(hdu)]
+    remedy = f"choose from {_listing(hdus, images)}" if images else "give a FITS image"
+    raise DIAError(f"{name} {cause}; {remedy}")
+
+
+def _several(hdus: Sequence[Any], found: list[int], name: str) -> DIAError:
+    return DIAError(
+        f"{name} holds {len(found)} images: {_listing(hdus, found)}; "
+        f"choose one, as in file.fits[{found[0]}]"
+    )
+
+
+def _listing(hdus: Sequence[Any], indices: Sequence[int]) -> str:
+    labels = [
+        f"[{i}] = [{_name(hdus[i])},{_version(hdus[i])}]" if _name(hdus[i]) else f"[{i}]"
+        for i in indices[:_MAX_LISTED]
+    ]
+    more = ", ..." if len(indices) > _MAX_LISTED else ""
+    return ", ".join(labels) + more or "an empty list of HDUs"
+
+
+def _companions(hdus: Sequence[Any], index: int) -> list[Any]:
+    """Return the extensions that describe one image, with weight maps last."""
+    science = _science(hdus)
+    if index not in science:
+        return []
+    found = [
+        i
+        for i, hdu in enumerate(hdus)
+        if image_shape(hdu) and _role(hdu) not in (None, "other")
+    ]
+    if len(science) > 1:
+        # CCD1 and CCD1.SCI both own CCD1.ERR.
+        stem = re.sub(r"[._ -](SCI|IMAGE|DATA)$", "", _name(hdus[index]))
+        own = [i for i in found if re.match(re.escape(stem) + "[._ -]", _name(hdus[i]))]
+        if own:
+            found = own
+        elif len({_version(hdus[i]) for i in science}) == len(science):
+            found = [i for i in found if _version(hdus[i]) == _version(hdus[index])]
+        else:
+            following = set(takewhile(lambda i: i not in science, range(index + 1, len(hdus))))
+            owners = tuple(filter(None, (_name(hdus[i]) for i in science if i != index)))
+            found = [
+                i for i in found if i in following and not _name(hdus[i]).startswith(owners)
+            ]
+    # A weight map is often only proportional to the inverse variance.
+    return sorted((hdus[i] for i in found), key=lambda hdu: _role(hdu) == "weight")
+
+
+def _stored(hdu: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(hdu.data)
+    except MemoryError:
+        raise
+    except Exception as error:
+        # Astropy and the decompressors report damage with a dozen kinds of exception.
+        raise DIAError(
+            f"the pixels of {name} cannot be read: the file is truncated, damaged or "
+            "already closed; open, copy or download it again"
+        ) from error
+
+
+def _pixels(hdu: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    values = _stored(hdu, name)
+    blank = blank_value(hdu.header, values.dtype)
+    # Astropy drops the scaling cards once it has applied them, except for these types,
+    # which FITS can only store with an offset.
+    if values.dtype.str[1:] in ("i1", "u2", "u4", "u8"):
+        return to_float(values, name, blank=blank)
+    scale, zero = number(hdu.header, "BSCALE") or 1.0, number(hdu.header, "BZERO") or 0.0
+    return to_float(values, name, scale=scale, zero=zero, blank=blank)
+
+
+def _bad_pixels(hdu: Any, name: str) -> np.ndarray:
+    flags, undefined = _pixels(hdu, name)
+    planes = [number(hdu.header, key) for key in _HARMLESS_PLANES]
+    harmless = sum({1 << int(bit) for bit in planes if bit is not None and 0 <= bit < 32})
+    if harmless:
+        flags[undefined] = 0
+        flags = flags.astype(np.int64) & ~harmless
+    return undefined | (flags != 0)
+
+
+def _uncertainty(hdu: Any, name: str) -> Uncertainty:
+    values, undefined = _pixels(hdu, name)
+    values[undefined] = np.nan
+    power = _UTYPES.get(value_of(hdu.header, "UTYPE"), _POWERS[str(_role(hdu))])
+    unit = parse_unit(str(value_of(hdu.header, "BUNIT") or ""))
+    return Uncertainty(values, power, unit)
