@@ -88,10 +88,11 @@ def separate_wcs(header: fits.Header, wcs: WCS) -> fits.Header:
     header = without_geometry(header)
     held = {key: getattr(wcs.wcs, attribute) for key, attribute in _ABSORBED.items()}
     held |= {f"OBSGEO-{axis}": x for axis, x in zip("XYZLBH", wcs.wcs.obsgeo, strict=True)}
+    stated = set(header)
     for key, value in held.items():
         is_set = bool(value) if isinstance(value, str) else np.isfinite(value)
         # WCSLIB derives MJD-OBS from DATE-OBS even when that holds no time of day.
         twin = key.replace("MJD", "DATE") if "MJD" in key else key.replace("DATE", "MJD")
-        if is_set and key not in header and twin not in header:
+        if is_set and key not in stated and twin not in stated:
             header[key] = value
     return header

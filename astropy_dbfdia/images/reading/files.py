@@ -39,6 +39,10 @@ def from_path(text: str, role: str) -> Source:
                 return from_hdus(hdus, name, choice)
     except (DIAError, Warning, MemoryError):
         raise
+    except ImportError as error:
+        raise DIAError(
+            f"{name} needs a decompressor that is not installed; decompress it first"
+        ) from error
     except Exception as error:
         if isinstance(error, OSError) and error.strerror:
             raise DIAError(
@@ -78,10 +82,14 @@ def _require_complete(hdus: fits.HDUList, name: str) -> None:
     last = hdus[len(hdus) - 1]
     place = last.fileinfo()
     stream, end = place["file"], place["datLoc"] + place["datSpan"]
-    # Some writers leave out the padding, so the last block need only have begun.
     stream.seek(end - _BLOCK)
     tail = stream.read(_BLOCK + 8)
-    if not tail or tail[_BLOCK:] == b"XTENSION":
+    if len(tail) < _BLOCK:
+        # Some writers leave out the padding, and then the file ends with its last pixel.
+        complete = len(tail) == (last.size % _BLOCK or _BLOCK)
+    else:
+        complete = len(tail) == _BLOCK or not b"XTENSION".startswith(tail[_BLOCK:])
+    if not complete:
         # A second download is no remedy for an image that is too large.
         if max(shape := image_shape(last), default=0) > MAX_SIDE:
             plane_shape(shape, name)

@@ -63,7 +63,7 @@ def to_float(
         single = width <= 2 and scale == 1 and zero % 1 == 0 and abs(zero) <= 2**23
 
     with np.errstate(all="ignore"):
-        data = np.array(values, dtype=np.float32 if single else np.float64, order="C")
+        data: np.ndarray = np.array(values, np.float32 if single else np.float64, order="C")
         if scale != 1:
             data *= scale
         if zero != 0:

@@ -6,7 +6,7 @@ from functools import lru_cache
 from astropy import units as u
 from astropy.io import fits
 
-from .source import warn
+from .source import quiet_astropy, warn
 
 _SPELLINGS = (
     (r"adus?|analog[- ]to[- ]digital units?", "adu"),
@@ -17,6 +17,8 @@ _SPELLINGS = (
     (r"cps", "ct/s"),
     (r"seconds?|secs?|s", "s"),
     (r"nanomagg(y|ies)", "nmgy"),
+    (r"jy|janskys?", "Jy"),
+    (r"beam", "beam"),
     (r"per", "/"),
 )
 # Every image is per pixel, so saying so changes nothing.
@@ -40,7 +42,8 @@ def parse_unit(text: str) -> u.UnitBase | None:
     # Astropy's own reading comes first, but to it "ELECTRONS/S" would be per siemens.
     for attempt in (tidy,) if re.search(r"\bS\b", text) else (text, tidy):
         try:
-            unit = u.Unit(attempt, parse_strict="silent")
+            with quiet_astropy():
+                unit = u.Unit(attempt, parse_strict="silent")
         except (ValueError, TypeError, ArithmeticError):
             continue
         if isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit):

@@ -34,9 +34,10 @@ def mask_zero_fill(data: np.ndarray, mask: np.ndarray) -> None:
         if abs(sky) > _CLEAR_SKY * max(scatter, step):
             mask |= zero
             return
-        # Noise has a tail twice as long as its scatter; the wings of noise-free stars have
-        # one that is far longer, or that never crosses zero.
-        noisy = tail < 0 and scatter >= 2 * step and sky - tail < 4 * scatter
+        # Noise has a tail twice as long as its scatter. In the wings of noise-free stars
+        # it stops short at zero or, if they have both signs, is far longer.
+        stops_short = tail > 0 and sky - tail < 1.5 * scatter
+        noisy = scatter >= 2 * step and sky - tail < 4 * scatter and not stops_short
     if noisy and 2 * filled.size > values.size:
         mask |= _runs(zero)
         mask |= _runs(zero.T).T
