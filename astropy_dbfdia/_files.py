@@ -1,0 +1,46 @@
+"""Write files whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ._errors import DIAError
+
+
+def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Return the path, if a file may be written there."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise DIAError(f"{path} is a folder; give the name of a file to write")
+    if not overwrite and os.path.lexists(path):
+        raise DIAError(
+            f"{path} already exists; choose another name, or replace it with "
+            "--overwrite (overwrite=True in Python)"
+        )
+    if not path.parent.is_dir():
+        raise DIAError(
+            f"cannot write {path}: the folder {path.parent} does not exist; create it"
+        )
+    return path
+
+
+@contextmanager
+def whole_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path, which takes the name ``path`` once it is complete."""
+    path = check_writable(path, overwrite)
+    # The suffix tells writers the format. Following a link replaces the file it names.
+    final = path.resolve()
+    partial = final.with_name(f".partial-{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield partial
+        check_writable(path, overwrite)
+        partial.replace(final)
+    except OSError as error:
+        raise DIAError(
+            f"cannot write {path}: {error.strerror or error}; "
+            "check the free space and the folder's permissions"
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)

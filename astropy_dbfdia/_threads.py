@@ -1,0 +1,75 @@
+"""Run independent pieces of array work on all the cores we are given.
+
+The budget is the BLAS thread limit, so ``OMP_NUM_THREADS`` and ``threadpoolctl``
+govern it. Inside `own_threads`, BLAS itself runs on one thread: the search's
+matrices are too small to share, and numpy's and scipy's pools would fight.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _Budget:
+    """The limit is process-wide, so the first caller sets it and the last lifts it."""
+
+    lock = threading.Lock()
+    limit = ExitStack()
+    callers = 0
+    workers = 1
+
+
+_in_worker = threading.local()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Move the BLAS thread budget to `parallel_map` for the length of the block."""
+    with _Budget.lock:
+        if _Budget.callers == 0:
+            _Budget.workers = min((lib["num_threads"] for lib in _blas().info()), default=1)
+            _Budget.limit.enter_context(_blas().limit(limits=1))
+        _Budget.callers += 1
+    try:
+        yield
+    finally:
+        with _Budget.lock:
+            _Budget.callers -= 1
+            if _Budget.callers == 0:
+                _Budget.limit.close()
+                _Budget.workers = 1
+
+
+def _mark_worker() -> None:
+    _in_worker.value = True
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield ``function(item)`` in order, so that sums do not depend on the cores."""
+    items = list(items)
+    workers = min(_Budget.workers, len(items))
+    if workers < 2 or getattr(_in_worker, "value", False):
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(workers, initializer=_mark_worker) as pool:
+        yield from pool.map(function, items)
+
+
+def parallel_for(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Call ``function`` on each item for its effect."""
+    for _ in parallel_map(function, items):
+        pass

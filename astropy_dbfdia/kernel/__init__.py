@@ -1,0 +1,1 @@
+"""The numerical core: trial designs, normal equations and solutions, on plain arrays."""

@@ -1,0 +1,95 @@
+"""Convolve a whole frame with a kernel that varies as a polynomial."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .. import _polynomial
+from .._threads import parallel_for
+
+# The side of a tile's transform, small enough to stay in the CPU's cache.
+TILE = 256
+
+
+def convolve(source: np.ndarray, margin: int, terms: np.ndarray) -> np.ndarray:
+    """Return Σ polynomial term × (kernel term ⊗ source), without the source's margin.
+
+    The polynomial is evaluated at every output pixel, so the tiles leave no seams.
+
+    Parameters
+    ----------
+    source : ndarray
+        The image, with ``margin`` extra pixels all round. It sets the precision.
+    margin : int
+        At least the kernel's half-width.
+    terms : ndarray
+        A kernel for each term of the polynomial.
+    """
+    terms = _trimmed(terms)
+    radius, degree = terms.shape[1] // 2, _polynomial.degree_of(len(terms))
+    shape = source.shape[0] - 2 * margin, source.shape[1] - 2 * margin
+    dtype = np.result_type(source.dtype, np.float32)
+    size = [_transform_length(length, radius) for length in shape]
+    step = [length - 2 * radius for length in size]
+    transformed = fft.rfft2(terms.astype(dtype), size)
+    spectra = dict(zip(_polynomial.powers(degree), transformed, strict=True))
+    down, across = (
+        _polynomial.axis_powers(np.arange(n), n, degree).astype(dtype) for n in shape
+    )
+    output = np.zeros(shape, dtype)
+    inset = margin - radius
+
+    def fill(corner: tuple[int, int]) -> None:
+        top, left = corner
+        rows, columns = slice(top, top + step[0]), slice(left, left + step[1])
+        tile = output[rows, columns]
+        height, width = (length + 2 * radius for length in tile.shape)
+        patch = source[inset + top :, inset + left :][:height, :width]
+        if not (patch[0, 0] or patch.any()):
+            return
+        spectrum = fft.rfft2(patch.astype(dtype, copy=False), size)
+        for i in range(degree + 1):
+            # Terms with the same power of x share the inverse transform along x.
+            mixed = fft.ifft(spectrum * spectra[i, 0], axis=0, overwrite_x=True)
+            mixed = mixed[2 * radius : height]
+            for j in range(1, degree - i + 1):
+                part = fft.ifft(spectrum * spectra[i, j], axis=0, overwrite_x=True)
+                mixed += part[2 * radius : height] * down[j, rows, None]
+            image = fft.irfft(mixed, size[1], axis=1, overwrite_x=True)[:, 2 * radius : width]
+            tile += image * across[i, columns] if i else image
+
+    tops, lefts = range(0, shape[0], step[0]), range(0, shape[1], step[1])
+    parallel_for(fill, [(top, left) for top in tops for left in lefts])
+    return output
+
+
+def _transform_length(length: int, radius: int) -> int:
+    """Return a quick length that covers an axis in tiles with little to spare."""
+    n_tiles = -(-length // (max(TILE, 8 * radius) - 2 * radius))
+    needed = -(-length // n_tiles) + 2 * radius
+    return TILE if 0.85 * TILE < needed <= TILE else fft.next_fast_len(needed, real=True)
+
+
+def _trimmed(terms: np.ndarray) -> np.ndarray:
+    while terms.shape[1] > 1 and np.count_nonzero(terms) == np.count_nonzero(
+        terms[:, 1:-1, 1:-1]
+    ):
+        terms = terms[:, 1:-1, 1:-1]
+    return terms
+
+
+def variance_kernel(kernel: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """Return the kernel that carries variance as ``kernel`` carries flux: K² if white."""
+    return kernel * _correlated(kernel, correlation)
+
+
+def variance_gain(terms: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """Return the sum of `variance_kernel` over the frame, as a polynomial."""
+    degree = _polynomial.degree_of(len(terms))
+    spread = np.array([_correlated(term, correlation).ravel() for term in terms])
+    products = terms.reshape(len(terms), -1) @ spread.T
+    index = _polynomial.product_terms(degree)
+    return np.bincount(index.ravel(), products.ravel())
+
+
+def _correlated(kernel: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    return ndimage.convolve(kernel, correlation, mode="constant")

@@ -1,0 +1,213 @@
+"""Every design that adds one pixel to the current one, from a single factorisation."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from .gram import JITTER, Gram
+from .grid import adjacency, count_groups, laplacian
+from .weighting import Weighting, backward, cholesky, forward, penalty_matrix, solve
+
+# Makes L invertible. Far below its least non-zero eigenvalue, about 10 / N_κ².
+NULL_SHIFT = 1e-8
+
+
+class _Bordering:
+    """The Schur complement of the current normal matrix, for each candidate column."""
+
+    def __init__(
+        self, gram: Gram, inside: np.ndarray, candidates: np.ndarray, penalty: np.ndarray
+    ) -> None:
+        columns = np.append(inside, gram.pixels.data)
+        cross, diagonal = gram.border(columns, candidates)
+        block = gram.block(columns)
+        self.factor = cholesky(block[:-1, :-1] + penalty)
+        self.explained = forward(self.factor, block[:-1, -1])
+        self.overlap = forward(self.factor, cross[:-1])
+        schur = diagonal - np.vecdot(self.overlap, self.overlap, axis=0)
+        # A column that the design already spans must gain nothing, not 0/0.
+        self.schur = np.maximum(schur, 10 * JITTER * diagonal + np.finfo(float).tiny)
+        self.gradient = cross[-1] - self.explained @ self.overlap
+        gains = np.append(0, self.gradient**2 / self.schur)
+        self.objective = block[-1, -1] - self.explained @ self.explained - gains
+
+
+class Extensions:
+    """The statistics of `TrialFits` for a design, then for each extension, at λ = 0."""
+
+    def __init__(
+        self, weighting: Weighting, design: np.ndarray, candidates: np.ndarray
+    ) -> None:
+        self._weighting = weighting
+        self._design = design
+        self._inside = weighting.pixels.parameters(design)
+        self._candidates = candidates
+        self._penalty = np.zeros(())
+        self.n_parameters = len(self._inside) + np.append(0, np.ones(len(candidates), int))
+        self.regularization = np.zeros(len(candidates) + 1)
+
+    @cached_property
+    def _bordering(self) -> _Bordering:
+        return _Bordering(self._weighting.gram, self._inside, self._candidates, self._penalty)
+
+    @property
+    def chi2(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return self._bordering.objective
+
+    @property
+    def deviance(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return self.chi2 + self._weighting.log_variance
+
+    @property
+    def initial_chi2(self) -> np.ndarray:
+        """See `TrialFits`."""
+        gram = self._weighting.initial
+        return _Bordering(gram, self._inside, self._candidates, np.zeros(())).objective
+
+    @property
+    def log_determinant(self) -> np.ndarray:
+        """See `TrialFits`."""
+        current = 2 * np.log(self._bordering.factor.diagonal()).sum()
+        return current + np.append(0, np.log(self._bordering.schur))
+
+    @cached_property
+    def _regressions(self) -> np.ndarray:
+        """Coefficients of each candidate column on the design's columns."""
+        return backward(self._bordering.factor, self._bordering.overlap)
+
+    @cached_property
+    def _residual_products(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        gram = self._weighting.residual_gram
+        cross, diagonal = gram.border(self._inside, self._candidates)
+        return gram.block(self._inside), cross, diagonal
+
+    @property
+    def effective_parameters(self) -> np.ndarray:
+        """See `TrialFits`."""
+        block, cross, diagonal = self._residual_products
+        slopes = self._regressions
+        added = diagonal + np.vecdot(slopes, block @ slopes - 2 * cross, axis=0)
+        current = np.trace(solve(self._bordering.factor, block))
+        return current + np.append(0, added / self._bordering.schur)
+
+    @property
+    def penalty(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return np.zeros(len(self.n_parameters))
+
+    @property
+    def penalty_rank(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return np.zeros(len(self.n_parameters), int)
+
+    @property
+    def penalty_log_determinant(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return np.zeros(len(self.n_parameters))
+
+
+class PenalisedExtensions(Extensions):
+    """The same at one λ > 0, where a new pixel also changes the Laplacian.
+
+    Its links to at most four neighbours add BBᵀ to L, and so UCUᵀ to LL, with
+    U = [B, LB] and C = [[BᵀB, I], [I, 0]]. The Woodbury identity then corrects each
+    statistic with 8 × 8 matrices. Vectors here have an element for each current
+    parameter and a last one for the candidate, and are stacked as rows.
+    """
+
+    def __init__(
+        self,
+        weighting: Weighting,
+        design: np.ndarray,
+        candidates: np.ndarray,
+        regularization: float,
+    ) -> None:
+        super().__init__(weighting, design, candidates)
+        self.regularization = self.regularization + regularization
+        self._strength = regularization * len(weighting.pixels)
+        self._penalty = penalty_matrix(design, regularization, len(weighting.pixels))
+        self._laplacian = np.pad(laplacian(design), (0, 1))
+
+        adjacent = adjacency(candidates, self._inside[:-1], len(design))
+        self._linked, self._neighbours = np.nonzero(adjacent)
+        order = adjacent.cumsum(axis=1)[adjacent] - 1
+        self._links = np.zeros((len(candidates), 4, len(self._laplacian)))
+        self._links[self._linked, order, self._neighbours] = 1
+        self._links[self._linked, order, -1] = -1
+
+        bordering = self._bordering
+        update = np.concatenate([self._links, _times(self._links, self._laplacian)], axis=1)
+        core = np.zeros((len(candidates), 8, 8))
+        core[:, :4, :4] = self._links @ self._links.mT
+        core[:, :4, 4:] = core[:, 4:, :4] = np.eye(4)
+        core *= self._strength
+        inverse = np.pad(solve(bordering.factor, np.eye(len(self._inside))), (0, 1))
+        novel = np.column_stack([-self._regressions.T, np.ones(len(candidates))])
+        along = update @ (novel / bordering.schur[:, None])[..., None]
+        self._response = _times(update, inverse) + along * novel[:, None]
+        self._capacitance = np.eye(8) + core @ (update @ self._response.mT)
+        self._middle = np.linalg.solve(self._capacitance, core)
+
+        self._current = np.append(backward(bordering.factor, bordering.explained), 0)
+        unlinked = self._current + novel * (bordering.gradient / bordering.schur)[:, None]
+        strain = update @ unlinked[..., None]
+        relief = self._middle @ strain
+        self._solutions = unlinked - (relief.mT @ self._response)[:, 0]
+        self._objective = bordering.objective + np.append(0, (strain.mT @ relief).ravel())
+
+    @cached_property
+    def penalty(self) -> np.ndarray:
+        """See `TrialFits`."""
+        steps = self._links @ self._solutions[..., None]
+        curvature = self._solutions @ self._laplacian + (steps.mT @ self._links)[:, 0]
+        curvature = np.vstack([self._laplacian @ self._current, curvature])
+        return self._strength * np.vecdot(curvature, curvature)
+
+    @property
+    def chi2(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return self._objective - self.penalty
+
+    @property
+    def log_determinant(self) -> np.ndarray:
+        """See `TrialFits`."""
+        return super().log_determinant + np.append(0, np.linalg.slogdet(self._capacitance)[1])
+
+    @property
+    def effective_parameters(self) -> np.ndarray:
+        """See `TrialFits`. The term in Ω, below N_par / N_dat, is left out here."""
+        block, cross, diagonal = self._residual_products
+        old, new = self._response[..., :-1], self._response[..., -1:]
+        mixed = old @ cross.T[..., None] @ new.mT
+        products = _times(old, block) @ old.mT + mixed + mixed.mT
+        products += diagonal[:, None, None] * new * new.mT
+        lost = (self._middle * products).sum(axis=(1, 2))
+        return super().effective_parameters - np.append(0, lost)
+
+    @cached_property
+    def penalty_rank(self) -> np.ndarray:
+        """See `TrialFits`."""
+        labels, n_groups = ndimage.label(self._design)
+        joined = np.zeros((len(self._candidates), n_groups + 1), bool)
+        joined[self._linked, labels[self._design][self._neighbours]] = True
+        rank = len(self._inside) - 1 - count_groups(self._design)
+        return rank + np.append(0, joined.sum(axis=1))
+
+    @property
+    def penalty_log_determinant(self) -> np.ndarray:
+        """See `TrialFits`."""
+        size = len(self._laplacian)
+        factor = cholesky(self._laplacian + NULL_SHIFT * np.eye(size))
+        links = forward(factor, self._links.reshape(-1, size).T).T.reshape(self._links.shape)
+        added = np.linalg.slogdet(np.eye(4) + links @ links.mT)[1]
+        shifted = 2 * np.log(factor.diagonal()).sum() + np.append(0, added)
+        of_laplacian = shifted - (size - self.penalty_rank) * np.log(NULL_SHIFT)
+        return self.penalty_rank * np.log(self._strength) + 2 * of_laplacian
+
+
+def _times(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Return ``stack @ matrix`` as one BLAS call rather than one for each layer."""
+    return (stack.reshape(-1, stack.shape[-1]) @ matrix).reshape(stack.shape)

@@ -1,0 +1,51 @@
+"""The geometry of kernel designs: adjacency, connected groups and the Laplacian.
+
+A design is a boolean square. Its true pixels, in row-major order, are the delta
+basis functions; the flat index of each is its *column* in the normal equations.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+
+def grow(design: np.ndarray, steps: int = 1) -> np.ndarray:
+    """Add the pixels that share an edge with the design, ``steps`` times over."""
+    for _ in range(steps):
+        grown = design.copy()
+        grown[1:] |= design[:-1]
+        grown[:-1] |= design[1:]
+        grown[:, 1:] |= design[:, :-1]
+        grown[:, :-1] |= design[:, 1:]
+        design = grown
+    return design
+
+
+def squared_distances(radius: int) -> np.ndarray:
+    """Return each grid pixel's squared distance from the centre."""
+    squares = np.arange(-radius, radius + 1) ** 2
+    return squares[:, None] + squares
+
+
+def count_groups(design: np.ndarray) -> int:
+    """Count the disconnected sets of connected basis functions (N_grp)."""
+    return int(ndimage.label(design)[1])
+
+
+def touches_edge(design: np.ndarray) -> bool:
+    """Tell whether the design includes a pixel on the edge of the grid."""
+    return bool(design.sum() > design[1:-1, 1:-1].sum())
+
+
+def adjacency(first: np.ndarray, second: np.ndarray, side: int) -> np.ndarray:
+    """Tell which columns of ``first`` share an edge with which of ``second``."""
+    rows = np.abs(first[:, None] // side - second // side)
+    return rows + np.abs(first[:, None] % side - second % side) == 1
+
+
+def laplacian(design: np.ndarray) -> np.ndarray:
+    """Return the paper's L, whose last row and column belong to the background."""
+    columns = np.flatnonzero(design)
+    adjacent = adjacency(columns, columns, len(design))
+    matrix = np.zeros((len(columns) + 1, len(columns) + 1))
+    matrix[:-1, :-1] = np.diag(adjacent.sum(axis=1)) - adjacent
+    return matrix

@@ -1,0 +1,115 @@
+"""The pixels of one fit, and the basis images sampled at them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._threads import parallel_map
+
+# Pixels per block: a block of a few hundred basis images stays in the CPU's cache.
+BLOCK = 4096
+# Fits up to this many pixels are small enough to treat as a single block.
+SMALL_FIT = 25_000
+
+
+@dataclass(frozen=True)
+class FitPixels:
+    """The data of a fit and its design matrix, which is never held whole.
+
+    Columns 0 to ``side**2 - 1`` are the basis images (the paper's ψ) of the grid
+    of candidate pixels, ordered for a true convolution. Then come the constant
+    background and the data.
+
+    Parameters
+    ----------
+    source : ndarray
+        The image to convolve, C-contiguous, with ``margin`` extra pixels all round.
+    margin : int
+        At least ``radius``.
+    x, y : ndarray of int
+        Where the fitted pixels lie, not counting the margin.
+    values : ndarray
+        The data at those pixels.
+    radius : int
+        Half-width of the grid of candidate pixels.
+    """
+
+    source: np.ndarray
+    margin: int
+    x: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+    radius: int
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the frame."""
+        height, width = self.source.shape
+        return height - 2 * self.margin, width - 2 * self.margin
+
+    @property
+    def side(self) -> int:
+        """The width of the grid of candidate pixels."""
+        return 2 * self.radius + 1
+
+    @property
+    def background(self) -> int:
+        """The column of the constant background."""
+        return self.side**2
+
+    @property
+    def data(self) -> int:
+        """The column of the data."""
+        return self.side**2 + 1
+
+    @property
+    def blocks(self) -> list[slice]:
+        """Consecutive runs of pixels that together cover the fit."""
+        step = SMALL_FIT if len(self) <= SMALL_FIT else BLOCK
+        return [slice(start, start + step) for start in range(0, len(self), step)]
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        inset = self.margin - self.radius
+        return (self.y + inset).astype(np.intp) * self.source.shape[1] + self.x + inset
+
+    def subset(self, keep: np.ndarray | slice) -> "FitPixels":
+        """Return the same fit on some of its pixels."""
+        return replace(self, x=self.x[keep], y=self.y[keep], values=self.values[keep])
+
+    def parameters(self, design: np.ndarray) -> np.ndarray:
+        """Return the columns of a model: the design's, then the background."""
+        return np.append(np.flatnonzero(design), self.background)
+
+    def gather(
+        self,
+        columns: np.ndarray,
+        block: slice | np.ndarray = slice(None),
+        scale: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Sample some columns over a block, one to a row, times ``scale`` if given."""
+        corners = self._corners[block]
+        flat, width = self.source.ravel(), self.source.shape[1]
+        side, last = self.side, self.side - 1
+        background, data = self.background, self.data
+        rows = np.empty((len(columns), len(corners)))
+        for row, column in zip(rows, columns.tolist(), strict=True):
+            if column == background:
+                row[:] = 1.0
+            elif column == data:
+                row[:] = self.values[block]
+            else:
+                start = (last - column // side) * width + last - column % side
+                row[:] = flat[start:].take(corners)
+        if scale is not None:
+            rows *= scale[block]
+        return rows
+
+    def combine(self, columns: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return the sum of columns times coefficients at every pixel."""
+        parts = parallel_map(lambda b: coefficients @ self.gather(columns, b), self.blocks)
+        return np.concatenate(list(parts))

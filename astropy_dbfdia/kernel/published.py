@@ -1,0 +1,30 @@
+"""The paper's procedure for one constant kernel and background."""
+
+import numpy as np
+
+from .design_fit import ITERATIONS, NoiseFunction
+from .pixels import SMALL_FIT, FitPixels
+from .referee import IteratingReferee, Referee
+from .search import Designer, Selection, select_design
+from .trials import Criterion
+from .weighting import Weighting
+
+
+def design_kernel(
+    pixels: FitPixels, noise: NoiseFunction, designer: Designer, criterion: Criterion
+) -> Selection:
+    """Select and fit a design, with the noise model iterated on the model image.
+
+    In a small fit each trial design has its own iterations. In a large one that
+    would cost minutes, so the whole search is iterated instead.
+    """
+    if len(pixels) <= SMALL_FIT:
+        return select_design(IteratingReferee(pixels, noise, criterion), designer)
+    weighting = Weighting(pixels, noise(pixels.values))
+    selection = select_design(Referee(weighting, criterion), designer)
+    for _ in range(ITERATIONS - 1):
+        model = selection.trial.model()
+        weighting = Weighting(pixels, noise(model), model, weighting.initial)
+        weighting.gram.require(np.flatnonzero(selection.trial.design))
+        selection = select_design(Referee(weighting, criterion), designer)
+    return selection
