@@ -1,0 +1,250 @@
+"""Turn a name into a criterion or a designer, through pluggy."""
+
+import inspect
+import threading
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any, TypeVar
+
+import numpy as np
+import pluggy
+
+from . import criteria, designers
+from ._errors import DIAError, DIAWarning
+from .criteria import SelectionCriterion
+from .designers import KernelDesigner
+
+__all__ = ["Plugin", "hookimpl", "installed", "register"]
+
+_PROJECT = "astropy_dbfdia"
+_hookspec = pluggy.HookspecMarker(_PROJECT)
+
+#: Marks a function as a plug-in's ``dbfdia_criteria`` or ``dbfdia_designers`` hook.
+hookimpl = pluggy.HookimplMarker(_PROJECT)
+
+_Class = TypeVar("_Class", bound=type)
+_BASES: dict[str, type] = {"criterion": SelectionCriterion, "designer": KernelDesigner}
+_HOOKS = {"criterion": "dbfdia_criteria", "designer": "dbfdia_designers"}
+
+
+class _Specifications:
+    @_hookspec
+    def dbfdia_criteria(self) -> Any:
+        """Return a list of `SelectionCriterion` subclasses."""
+
+    @_hookspec
+    def dbfdia_designers(self) -> Any:
+        """Return a list of `KernelDesigner` subclasses."""
+
+
+class _BuiltIn:
+    @hookimpl
+    def dbfdia_criteria(self) -> list[type]:
+        c = criteria
+        return [
+            c.DeltaChi2Test,
+            c.FTest,
+            c.AICc,
+            c.TIC,
+            c.BIC,
+            c.BICI,
+            c.GICP,
+            c.BICP,
+            c.Unregularized,
+        ]
+
+    @hookimpl
+    def dbfdia_designers(self) -> list[type]:
+        return [designers.CKDA, designers.IKDA, designers.Fixed]
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """A criterion or designer that can be used by name.
+
+    Attributes
+    ----------
+    kind : {"criterion", "designer"}
+        What it is.
+    name : str
+        The name that selects it.
+    cls : type
+        Its class.
+    origin : str
+        The distribution that provides it, or "registered" for `register`.
+    """
+
+    kind: str
+    name: str
+    cls: type
+    origin: str
+
+
+class _Registry:
+    """Everything with a name. Built-ins load first, so no plug-in can displace one."""
+
+    def __init__(self) -> None:
+        self.entries: dict[tuple[str, str], Plugin] = {}
+        self._lock = threading.RLock()
+        self._scanned = False
+        self._load(_BuiltIn(), "built-in")
+
+    def scan(self) -> None:
+        """Load each installed plug-in by itself, so that one failure stops no other."""
+        with self._lock:
+            if self._scanned:
+                return
+            self._scanned = True
+            for entry in sorted(metadata.entry_points(group=_PROJECT), key=lambda e: e.name):
+                origin = (
+                    f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.value
+                )
+                label = f"plug-in {entry.name!r} ({entry.value}, from {origin})"
+                try:
+                    faults = self._load(entry.load(), origin)
+                except (Exception, SystemExit) as error:
+                    faults = [f"it failed to load ({_describe(error)}); repair or uninstall it"]
+                for fault in faults:
+                    warnings.warn(f"{label}: {fault}", DIAWarning, stacklevel=2)
+
+    def _load(self, plugin: object, origin: str) -> list[str]:
+        """Add what a plug-in offers, and return what is wrong with it."""
+        manager = pluggy.PluginManager(_PROJECT)
+        manager.add_hookspecs(_Specifications)
+        manager.register(plugin)
+        hooks = [hook.name for hook in manager.get_hookcallers(plugin) or []]
+        known = " and ".join(_HOOKS.values())
+        faults = [
+            f"it has an unknown hook {h}; the hooks are {known}"
+            for h in hooks
+            if h not in _HOOKS.values()
+        ]
+        if not hooks:
+            faults.append(f"it has no hook marked with @hookimpl; the hooks are {known}")
+        for kind, hook in _HOOKS.items():
+            try:
+                offered = [cls for found in getattr(manager.hook, hook)() for cls in found]
+            except Exception as error:
+                faults.append(
+                    f"{hook} failed ({_describe(error)}); it must return a list of classes"
+                )
+                continue
+            for cls in offered:
+                try:
+                    self.add(kind, cls, origin)
+                except DIAError as error:
+                    faults.append(str(error))
+        return faults
+
+    def add(self, kind: str, cls: type, origin: str) -> None:
+        check_class(kind, cls)
+        name = cls.name  # type: ignore[attr-defined]
+        other = self.entries.get((kind, name.lower()))
+        if other and other.cls is cls:
+            return
+        # A notebook cell that is run again defines a new class with the old name.
+        if other and not (
+            origin == other.origin == "registered"
+            and other.cls.__qualname__ == cls.__qualname__
+        ):
+            raise DIAError(
+                f"the {kind} name {name!r} of {cls.__qualname__} is already in use by "
+                f"{other.cls.__qualname__} ({other.origin}); choose another name"
+            )
+        self.entries[kind, name.lower()] = Plugin(kind, name, cls, origin)
+
+
+def _describe(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())
+
+
+def check_class(kind: str, cls: object) -> None:
+    """Raise a `DIAError` unless ``cls`` is a complete, named criterion or designer."""
+    base = _BASES[kind]
+    if not (isinstance(cls, type) and issubclass(cls, base)):
+        raise DIAError(f"{cls!r} is not a subclass of {base.__name__}; offer the class itself")
+    if inspect.isabstract(cls):
+        missing = ", ".join(sorted(cls.__abstractmethods__))  # type: ignore[attr-defined]
+        raise DIAError(f"{cls.__qualname__} lacks the method {missing}; define it")
+    name = getattr(cls, "name", None)
+    if not (isinstance(name, str) and name):
+        raise DIAError(f"{cls.__qualname__} has no name; set its class attribute `name`")
+
+
+_registry = _Registry()
+
+
+def register(cls: _Class) -> _Class:
+    """Make a criterion or designer usable by name, from a script or notebook.
+
+    Parameters
+    ----------
+    cls : type
+        A subclass of `SelectionCriterion` or `KernelDesigner`.
+
+    Returns
+    -------
+    type
+        The same class, so that this works as a decorator.
+
+    Raises
+    ------
+    DIAError
+        If the class is incomplete, or another has its name.
+    """
+    _registry.scan()
+    kinds = [k for k, base in _BASES.items() if isinstance(cls, type) and issubclass(cls, base)]
+    if not kinds:
+        raise DIAError(
+            f"cannot register {cls!r}; give a subclass of SelectionCriterion or KernelDesigner"
+        )
+    _registry.add(kinds[0], cls, "registered")
+    return cls
+
+
+def installed() -> list[Plugin]:
+    """List the criteria and designers that can be used by name.
+
+    Returns
+    -------
+    list of Plugin
+        Designers, then criteria, each with the built-in ones first.
+    """
+    _registry.scan()
+    return sorted(_registry.entries.values(), key=lambda plugin: plugin.kind != "designer")
+
+
+def resolve(kind: str, choice: object) -> Any:
+    """Return the criterion or designer for a name, a class or an instance."""
+    base = _BASES[kind]
+    if isinstance(choice, str):
+        _registry.scan()
+        if (kind, choice.lower()) not in _registry.entries:
+            known = ", ".join(plugin.name for plugin in installed() if plugin.kind == kind)
+            raise DIAError(f"there is no {kind} named {choice!r}; choose from {known}")
+        choice = _registry.entries[kind, choice.lower()].cls
+    if isinstance(choice, type) and issubclass(choice, base):
+        try:
+            choice = choice()
+        except TypeError as error:
+            raise DIAError(
+                f"the {kind} {choice.__qualname__} cannot be made without arguments "  # type: ignore[attr-defined]
+                f"({_describe(error)}); pass an instance"
+            ) from error
+    if not isinstance(choice, base):
+        raise DIAError(f"{kind}={choice!r} is not usable; give a name or a {base.__name__}")
+    if isinstance(choice, SelectionCriterion):
+        _check_regularizations(choice, choice.regularizations)
+    return choice
+
+
+def _check_regularizations(criterion: SelectionCriterion, values: Iterable[float]) -> None:
+    array = np.asarray(values)
+    numbers = array.ndim == 1 and array.size and array.dtype.kind in "iuf"
+    if not (numbers and (np.isfinite(array) & (array >= 0)).all()):
+        raise DIAError(
+            f"criterion {criterion.name!r} has unusable regularizations; "
+            "give a sequence of numbers that are 0 or more"
+        )
