@@ -1,6 +1,7 @@
 """Read an image in any form into finite pixels, a mask and checked metadata."""
 
-from .image import Image, read_image
+from .coordinates import split_header
+from .image import Image, read_flat, read_image
 from .pixels import MAX_SIDE
 
-__all__ = ["MAX_SIDE", "Image", "read_image"]
+__all__ = ["MAX_SIDE", "Image", "read_flat", "read_image", "split_header"]

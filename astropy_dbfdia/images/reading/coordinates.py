@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from .headers import number
+from .headers import clean_header, number
 from .source import quiet_astropy, warn
 
 # The primary WCS, with SIP, look-up table and IRAF distortions. Alternative systems
@@ -96,3 +96,17 @@ def separate_wcs(header: fits.Header, wcs: WCS) -> fits.Header:
         if is_set and key not in stated and twin not in stated:
             header[key] = value
     return header
+
+
+def split_header(
+    hdus: fits.HDUList, shape: tuple[int, ...], name: str
+) -> tuple[fits.Header, WCS | None]:
+    """Return the primary header that this package wrote, and the WCS in it."""
+    header = clean_header(hdus[0].header)
+    header.remove("BUNIT", ignore_missing=True)
+    if "WCSAXES" not in header:
+        return header, None
+    with quiet_astropy():
+        wcs = WCS(header, fobj=hdus, naxis=2)
+    wcs.array_shape = shape
+    return without_geometry(header), wcs

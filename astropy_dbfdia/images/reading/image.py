@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,20 @@ def read_image(source: Any, role: str) -> Image:
         read_noise=detector.read_noise(header),
         saturation=detector.saturation(header, unit, data, mask),
     )
+
+
+def read_flat(source: Any, target: Image) -> np.ndarray:
+    """Read a target's flat field, which may be constant; bad pixels become 0."""
+    if isinstance(source, Real) and not isinstance(source, bool):
+        source = np.full(target.data.shape, float(source))
+    given = _load(source, "the flat")
+    if given.data.shape != target.data.shape:
+        raise DIAError(
+            f"{given.name} has shape {given.data.shape} and {target.name} has shape "
+            f"{target.data.shape}; give a flat field of the target's shape"
+        )
+    given.data[given.mask] = 0
+    return given.data
 
 
 def _load(source: Any, role: str) -> Source:

@@ -1,0 +1,85 @@
+"""One checked frame: finite data, a mask, a sky level and a noise model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._errors import DIAError
+from .defects import fill, find_saturation, widen
+from .noise import Detector, NoiseModel, choose_noise
+from .reading import Image
+from .sky import measure_scatter, sky_mesh
+
+# Single precision holds squares of squares of values in this range.
+SINGLE_RANGE = (1e-7, 1e9)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """An image that is ready for arithmetic.
+
+    Attributes
+    ----------
+    data : ndarray
+        Finite everywhere: bad pixels are filled in from their neighbours.
+    mask : ndarray of bool
+        The bad and saturated pixels.
+    sky, sigma : float
+        The typical level of the sky and its noise.
+    mesh : ndarray
+        The local sky, on the cells of `sky_mesh`.
+    """
+
+    name: str
+    data: np.ndarray
+    mask: np.ndarray
+    noise: NoiseModel
+    sky: float
+    sigma: float
+    mesh: np.ndarray
+
+
+def make_frame(
+    image: Image, detector: Detector, saturation: float | None, *, robust: bool
+) -> Frame:
+    """Measure an image's sky and noise, and mask and fill what cannot be used.
+
+    The frame takes over the image's arrays. With ``robust``, a noise model that
+    does not match the sky is corrected, saturation spreads to the next pixel, and
+    single precision is kept where the data have no more.
+    """
+    data, mask = image.data, image.mask
+    if detector.flat is not None:
+        useless = ~(detector.flat > 0)
+        mask |= useless
+        detector = replace(detector, flat=np.where(useless, 1.0, detector.flat))
+    if mask.all():
+        raise DIAError(f"{image.name} has no good pixel with a positive flat; check the flat")
+    mesh = sky_mesh(data, mask)
+    sky = float(np.median(mesh))
+    if mask.any():
+        fill(data, mask, sky)
+    scatter = measure_scatter(data, mask, mesh)
+    noise = choose_noise(image, detector, sky, scatter, correct=robust)
+    sparse = np.s_[:: max(1, len(data) // 64), :: max(1, data.shape[1] // 64)]
+    sigma = float(
+        np.sqrt(np.median(noise.at(sparse).variance(np.full(data[sparse].shape, sky))))
+    )
+
+    if saturation is None:
+        levels = [find_saturation(data, sky, sigma), image.saturation]
+        saturation = min(
+            (v for v in levels if v is not None and v > sky + 10 * sigma), default=None
+        )
+    if saturation is not None:
+        saturated = data >= saturation
+        if saturated.any():
+            mask |= widen(saturated) if robust else saturated
+        if mask.all():
+            raise DIAError(
+                f"every good pixel of {image.name} is at or near saturation={saturation:g}; "
+                "give the level in the unit of the data"
+            )
+    if not (robust and SINGLE_RANGE[0] < sigma < SINGLE_RANGE[1]):
+        data = data.astype(float, copy=False)
+    return Frame(image.name, data, mask, noise, sky, sigma, mesh)

@@ -1,0 +1,206 @@
+"""The variance of a frame's pixels as a function of their level."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import DIAError
+from .reading import Image
+from .sky import WHITE, Scatter
+
+# A stated noise is believed while the sky's scatter is within this factor of it.
+TOLERANCE = 1.2
+# Scatter this far below the stated noise means a noise-free simulation.
+NOISE_FREE = 0.02
+# With the sky subtracted and no gain, the first guess is a sky of this many electrons.
+TYPICAL_SKY = 900.0
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """σ² = ``base`` + ``slope`` × max(level − ``zero``, 0).
+
+    The paper's model has base σ₀²/F², slope 1/(G F) and zero 0.
+
+    Attributes
+    ----------
+    source : str
+        "arguments", "uncertainty", "header" or "pixels".
+    correlation : ndarray
+        The correlation coefficient between pixels, by lag, centred.
+    stated : NoiseModel or None
+        The model that this one replaces because it did not match the sky.
+    mismatch : float
+        The sky's scatter over the stated noise.
+    """
+
+    base: np.ndarray | float
+    slope: np.ndarray | float
+    zero: float = 0.0
+    source: str = "pixels"
+    correlation: np.ndarray = field(default_factory=lambda: WHITE)
+    stated: "NoiseModel | None" = None
+    mismatch: float = 1.0
+
+    @property
+    def measured(self) -> bool:
+        """Whether the size of the noise comes from the pixels."""
+        return self.source == "pixels" or self.stated is not None
+
+    def variance(self, level: np.ndarray) -> np.ndarray:
+        """Return σ² for pixels at this level."""
+        result = level - self.zero
+        np.maximum(result, 0, out=result)
+        result *= self.slope
+        result += self.base
+        return result
+
+    def remapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "NoiseModel":
+        """Return the model with ``function`` applied to whatever varies by pixel."""
+        base, slope = (
+            function(value) if isinstance(value, np.ndarray) else value
+            for value in (self.base, self.slope)
+        )
+        stated = self.stated and self.stated.remapped(function)
+        return replace(self, base=base, slope=slope, stated=stated)
+
+    def at(self, index: Any) -> "NoiseModel":
+        """Return the model for some of the pixels."""
+        return self.remapped(lambda array: array[index])
+
+    def converted(self, flux: float, variance: float) -> "NoiseModel":
+        """Return the model for levels times ``flux`` whose variance is times ``variance``."""
+        return replace(
+            self,
+            base=self.base * variance,
+            slope=self.slope * (variance / flux),
+            zero=self.zero * flux,
+            stated=self.stated and self.stated.converted(flux, variance),
+        )
+
+    def shifted(self, offset: float) -> "NoiseModel":
+        """Return the model for levels with ``offset`` added."""
+        stated = self.stated and self.stated.shifted(offset)
+        return replace(self, zero=self.zero + offset, stated=stated)
+
+    def rescaled(self, factor: float) -> "NoiseModel":
+        """Return the model with σ times ``factor``, recording the stated one."""
+        stated = self.stated or (None if self.source == "pixels" else self)
+        mismatch = self.mismatch * factor if stated else 1.0
+        if stated and agrees(mismatch):
+            return stated
+        base, slope = self.base * factor**2, self.slope * factor**2
+        return replace(self, base=base, slope=slope, stated=stated, mismatch=mismatch)
+
+
+@dataclass(frozen=True)
+class Detector:
+    """What the caller says of a frame: e⁻ per unit, read noise in e⁻ or units, flat."""
+
+    gain: float | None = None
+    read_noise: float | None = None
+    read_noise_in_electrons: bool = True
+    flat: np.ndarray | None = None
+
+
+def agrees(ratio: float) -> bool:
+    """Tell whether measured over stated noise is near enough to 1."""
+    return 1 / TOLERANCE <= ratio <= TOLERANCE
+
+
+def choose_noise(
+    image: Image, detector: Detector, sky: float, scatter: Scatter | None, *, correct: bool
+) -> NoiseModel:
+    """Take the noise from the best source there is, and check it against the sky.
+
+    A stated noise that fails the check is replaced if ``correct`` is true, and
+    always if it is only the header's.
+    """
+    # No pixel is surer than its rounding error, even in a noise-free simulation.
+    floor = 1e-6 * max(abs(sky), 1e-2 * abs(float(image.data.max()) - sky))
+    sigma = max(scatter.sigma, floor) if scatter else None
+    stated = _stated_noise(image, detector, sky, sigma, floor)
+    if scatter is None or sigma is None:
+        if stated is None:
+            raise DIAError(
+                f"{image.name} has too few good pixels to measure its noise; "
+                "give it an uncertainty, or pass gain and read_noise"
+            )
+        return stated
+    level = float(np.median(scatter.levels))
+    if stated is None:
+        return _from_pixels(sigma, level, None, scatter.correlation)
+
+    expected = np.sqrt(np.median(stated.at((scatter.y, scatter.x)).variance(scatter.levels)))
+    if agrees(scatter.white / expected) or sigma < NOISE_FREE * expected:
+        return stated
+    ratio = float(sigma / expected)
+    stated = replace(stated, correlation=scatter.correlation)
+    if agrees(ratio):
+        return stated
+    if not correct and stated.source != "header":
+        return replace(stated, mismatch=ratio)
+    if stated.source == "uncertainty" or not _lacks_sky(sigma, level):
+        corrected = stated.rescaled(ratio)
+    else:
+        # The sky was subtracted, but its photon noise remains.
+        corrected = _from_pixels(
+            sigma, level, float(np.mean(stated.slope)), scatter.correlation
+        )
+    source = "pixels" if stated.source == "header" else stated.source
+    return replace(corrected, source=source, stated=stated, mismatch=ratio)
+
+
+def _stated_noise(
+    image: Image, detector: Detector, sky: float, sigma: float | None, floor: float
+) -> NoiseModel | None:
+    given = detector.gain is not None or detector.read_noise is not None
+    if image.variance is not None and not given:
+        return NoiseModel(image.variance, 0.0, source="uncertainty")
+    gain, source = detector.gain or image.gain, "arguments" if given else "header"
+    read_noise, in_electrons = detector.read_noise, detector.read_noise_in_electrons
+    if read_noise is None:
+        read_noise, in_electrons = image.read_noise, True
+    if gain is None:
+        if sigma is None or _lacks_sky(sigma, sky) or not (given or detector.flat is not None):
+            return None
+        gain = _gain_from_sky(sigma, sky, read_noise or 0.0, in_electrons)
+        source = source if given else "pixels"
+    if read_noise is not None:
+        base = (read_noise / gain if in_electrons else read_noise) ** 2
+    else:
+        # Whatever the sky's photons do not explain; this also covers a subtracted sky.
+        base = max((sigma or 0.0) ** 2 - max(sky, 0.0) / gain, 0.0)
+    if base == 0:
+        # Keeps an empty pixel from taking infinite weight.
+        base = min(gain**-2, max(1e-3 * sky / gain, floor**2))
+    flat = 1.0 if detector.flat is None else detector.flat
+    return NoiseModel(base / flat**2, 1 / (gain * flat), source=source)
+
+
+def _gain_from_sky(sigma: float, sky: float, read_noise: float, in_electrons: bool) -> float:
+    if in_electrons:
+        return float((sky + np.hypot(sky, 2 * sigma * read_noise)) / (2 * sigma**2))
+    return sky / max(sigma**2 - read_noise**2, 0.1 * sigma**2)
+
+
+def _lacks_sky(sigma: float, sky: float) -> bool:
+    return sky < 1.5 * sigma
+
+
+def _from_pixels(
+    sigma: float, sky: float, slope: float | None, correlation: np.ndarray
+) -> NoiseModel:
+    """Match the sky's scatter, and guess that it is photon noise."""
+    if slope is None:
+        slope = sigma / np.sqrt(TYPICAL_SKY) if _lacks_sky(sigma, sky) else sigma**2 / sky
+    return through_sky(sigma**2, sky, float(slope), correlation)
+
+
+def through_sky(
+    variance: float, sky: float, slope: float, correlation: np.ndarray
+) -> NoiseModel:
+    """Return the model with this variance at the sky, and never below half of it."""
+    return NoiseModel(variance / 2, slope, sky - variance / (2 * slope), "pixels", correlation)

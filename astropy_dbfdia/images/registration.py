@@ -1,0 +1,169 @@
+"""Find the mapping between two frames: by WCS, by a shift, or by star patterns."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from astropy.wcs import WCS
+
+from .. import _polynomial
+from .._errors import DIAError
+from . import mapping
+from .mapping import Registration
+from .matching import Matcher
+
+# The least part of the smaller frame that the two must share.
+LEAST_OVERLAP = 0.05
+# A frame with fewer stars than this cannot prove that it shows another field.
+FEWEST_STARS = 4
+# The kernel takes up what whole-pixel moves leave, if that varies by less than this.
+KERNEL_SLACK = 0.5
+# A polynomial stands for the WCS when it is this close to it, in pixels.
+WCS_ACCURACY = 0.01
+# How many of the brightest stars are compared: first a few, then more.
+SHORT_LIST, LONG_LIST = 50, 200
+
+
+def unaligned(shape: tuple[int, ...]) -> Registration:
+    """Return the registration of frames that are taken to share a grid."""
+    identity = mapping.affine(np.eye(2), (0, 0), shape)
+    return Registration(method="none", _coefficients=identity, _shape=shape)
+
+
+def register(
+    matcher: Matcher, names: tuple[str, str], wcs: tuple[WCS | None, WCS | None]
+) -> Registration:
+    """Return the first mapping that the stars confirm.
+
+    ``names`` and ``wcs`` are of the target and the reference.
+    """
+    shape = matcher.shape
+    from_wcs = _wcs_mapping(*wcs, shape)
+    found = next(
+        (
+            (method, match.coefficients, match.n_stars, match.rms)
+            for method, guess, n_free in _guesses(matcher, from_wcs)
+            if (match := matcher.confirm(guess, n_free))
+        ),
+        None,
+    )
+    if found is None:
+        if from_wcs is not None:
+            _check_overlap(from_wcs, matcher, names, " according to their WCS")
+        if min(len(matcher.target), len(matcher.reference)) >= FEWEST_STARS:
+            raise DIAError(
+                f"no pattern of stars is shared by {names[0]} ({len(matcher.target)} stars) "
+                f"and {names[1]} ({len(matcher.reference)} stars); check that both show the "
+                "same field, with some overlap"
+            )
+        found = "unchecked", _best_guess(matcher, from_wcs), 0, 0.0
+    method, coefficients, n_stars, rms = found
+    _check_overlap(coefficients, matcher, names, "")
+    zoom = np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape))))
+    return Registration(
+        method=method,
+        n_stars=n_stars,
+        rms=float(rms / zoom),
+        resampled=whole_pixel_move(coefficients, shape) is None,
+        _coefficients=coefficients,
+        _shape=shape,
+    )
+
+
+def whole_pixel_move(
+    coefficients: np.ndarray, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the integer matrix and offset that come near enough to a mapping, if any."""
+    matrix = np.rint(mapping.jacobian(coefficients, shape)).astype(int)
+    if not np.array_equal(matrix @ matrix.T, np.eye(2)):
+        return None
+    points = mapping.lattice(shape, 7)
+    offsets = mapping.apply(coefficients, points, shape) - points @ matrix.T
+    offset = offsets.mean(axis=0)
+    if np.hypot(*(offsets - offset).T).max() > KERNEL_SLACK:
+        return None
+    return matrix, np.rint(offset).astype(int)
+
+
+def _guesses(
+    matcher: Matcher, from_wcs: np.ndarray | None
+) -> Iterator[tuple[str, np.ndarray, int]]:
+    """Yield a method, a mapping and the number of stars used up, cheapest first."""
+    identity = mapping.affine(np.eye(2), (0, 0), matcher.shape)
+    turned = mapping.affine(-np.eye(2), (0, 0), matcher.shape)
+    starts = [("shift", identity), ("flip", turned)]
+    if from_wcs is not None:
+        starts.insert(0, ("wcs", from_wcs))
+    for method, start in starts[:-1]:
+        yield method, start, 0
+    for n_stars in (SHORT_LIST, LONG_LIST):
+        for method, start in starts:
+            yield method, matcher.shifted(start, n_stars), 1
+        for mirror in (1, -1):
+            if (guess := _pattern_mapping(matcher, n_stars, mirror)) is not None:
+                yield "pattern", guess, 2
+
+
+def _best_guess(matcher: Matcher, from_wcs: np.ndarray | None) -> np.ndarray:
+    """With too few stars to check: the WCS, or else brightest star on brightest star."""
+    if from_wcs is not None:
+        return from_wcs
+    identity = mapping.affine(np.eye(2), (0, 0), matcher.shape)
+    return matcher.shifted(identity, FEWEST_STARS)
+
+
+def _pattern_mapping(matcher: Matcher, n_stars: int, mirror: int) -> np.ndarray | None:
+    import astroalign  # slow to import, and seldom needed
+
+    flip = np.array([mirror, 1])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            transform, _ = astroalign.find_transform(
+                matcher.target.positions * flip, matcher.reference.positions, n_stars
+            )
+    except (ValueError, TypeError, IndexError, astroalign.MaxIterError):
+        return None
+    if not 0.05 < transform.scale < 20:
+        return None
+    return mapping.affine(
+        transform.params[:2, :2] * flip, transform.params[:2, 2], matcher.shape
+    )
+
+
+def _wcs_mapping(
+    target: WCS | None, reference: WCS | None, shape: tuple[int, ...]
+) -> np.ndarray | None:
+    """Return the polynomial that follows the two WCS, or None if they are of no use."""
+    if not all(isinstance(wcs, WCS) and wcs.has_celestial for wcs in (target, reference)):
+        return None
+    assert target is not None and reference is not None
+    points = mapping.lattice(shape, 12)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            sky = target.celestial.pixel_to_world(*points.T)
+            mapped = np.column_stack(reference.celestial.world_to_pixel(sky))
+    except (ValueError, TypeError):
+        return None
+    if not np.isfinite(mapped).all():
+        return None
+    for degree in range(1, 6):
+        terms = _polynomial.terms(*points.T, shape, degree).T
+        coefficients = np.linalg.lstsq(terms, mapped)[0]
+        if np.abs(terms @ coefficients - mapped).max() < WCS_ACCURACY:
+            break
+    area = abs(np.linalg.det(mapping.jacobian(coefficients, shape)))
+    return coefficients if 0.05**2 < area < 20**2 else None
+
+
+def _check_overlap(
+    coefficients: np.ndarray, matcher: Matcher, names: tuple[str, str], basis: str
+) -> None:
+    shape, other = matcher.shape, matcher.reference_shape
+    forward = mapping.apply(coefficients, mapping.lattice(shape, 40), shape)
+    backward = mapping.invert(coefficients, mapping.lattice(other, 40), shape)
+    overlap = max(mapping.inside(forward, other).mean(), mapping.inside(backward, shape).mean())
+    if overlap < LEAST_OVERLAP:
+        raise DIAError(
+            f"{names[0]} overlaps {names[1]} by {overlap:.0%}{basis} (at least "
+            f"{LEAST_OVERLAP:.0%} is needed); check that both show the same field"
+        )

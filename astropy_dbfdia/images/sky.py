@@ -1,0 +1,119 @@
+"""The sky's level and scatter, measured from the pixels alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+# Side of a cell of the sky mesh, and the spacing of the pixels sampled in it.
+CELL = 32
+SPACING = 4
+# The scatter is measured in at most this many windows, wide enough for a lag of 4.
+N_WINDOWS = 4000
+WINDOW = 9
+WHITE = np.ones((1, 1))
+
+
+def sky_mesh(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Return the median of the good pixels in each cell."""
+    spacing = SPACING if data.size > 256**2 else SPACING // 2
+    per_cell = CELL // spacing
+    sample = np.where(mask[::spacing, ::spacing], np.inf, data[::spacing, ::spacing])
+    sample = np.pad(sample, [(0, -n % per_cell) for n in sample.shape], mode="symmetric")
+    height, width = (n // per_cell for n in sample.shape)
+    cells = sample.reshape(height, per_cell, width, per_cell).swapaxes(1, 2)
+    cells = np.sort(cells.reshape(height, width, -1))
+    count = np.isfinite(cells).sum(axis=2, keepdims=True)
+    middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=2)
+    mesh = np.take_along_axis(cells, middle, axis=2).mean(axis=2, dtype=float)
+    empty = np.isinf(mesh)
+    mesh[empty] = np.median(data[~mask] if empty.all() else mesh[~empty])
+    return mesh
+
+
+def clipped_rms(values: np.ndarray) -> float:
+    """Return the rms about zero without outliers; unlike the MAD, it suits integers."""
+    sizes = np.abs(values.ravel(), dtype=float)
+    if len(sizes) == 0:
+        return 0.0
+    # 80% of a normal distribution lies within 1.2816σ.
+    rank = int(0.8 * len(sizes))
+    rms = np.partition(sizes, rank)[rank] / 1.2816
+    for _ in range(2):
+        kept = sizes[sizes <= 3.5 * rms]
+        # Cutting a normal distribution at 3.5σ lowers its rms to 0.997.
+        rms = np.sqrt(kept @ kept / len(kept)) / 0.997
+    return float(rms)
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The noise of the sky, at the sampled positions (x, y) with mean ``levels``.
+
+    ``white`` assumes independent pixels, and is the least affected by stars.
+    ``sigma`` and ``correlation`` allow for resampling if there is a sign of it.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    levels: np.ndarray
+    white: float
+    sigma: float
+    correlation: np.ndarray
+
+
+def measure_scatter(data: np.ndarray, mask: np.ndarray, mesh: np.ndarray) -> Scatter | None:
+    """Measure the noise from second differences where there is least starlight."""
+    if min(data.shape) < WINDOW:
+        return None
+    step = max(3, round(np.sqrt(data.size / N_WINDOWS)))
+    y, x = np.mgrid[: data.shape[0] - WINDOW + 1 : step, : data.shape[1] - WINDOW + 1 : step]
+    centre = WINDOW // 2
+    y, x = y.ravel(), x.ravel()
+    windows = sliding_window_view(data, (WINDOW, WINDOW))[y, x].astype(float)
+    bad = sliding_window_view(mask, (WINDOW, WINDOW))[y, x]
+    usable = np.flatnonzero(bad.sum(axis=(1, 2)) < WINDOW**2 / 3)
+    if len(usable) < 8:
+        return None
+    windows[bad] = 0
+    y, x, windows, bad = y[usable] + centre, x[usable] + centre, windows[usable], bad[usable]
+    levels = windows.sum(axis=(1, 2)) / (~bad).sum(axis=(1, 2))
+    excess = levels - mesh[y // CELL, x // CELL]
+    faint = excess <= np.median(excess)
+    windows = np.where(bad[faint], np.nan, windows[faint])
+
+    def second(values: np.ndarray, lag: int) -> np.ndarray:
+        return values[:, 2 * lag :] - 2 * values[:, lag:-lag] + values[:, : -2 * lag]
+
+    def known(values: np.ndarray) -> np.ndarray:
+        return values[~np.isnan(values)]
+
+    mixed = known(second(second(windows, 1).swapaxes(1, 2), 1)[:, ::2, ::2])
+    if len(mixed) < 30:
+        return None
+    white = clipped_rms(mixed) / 6
+    lines = np.concatenate([windows, windows.swapaxes(1, 2)])
+    by_lag = [known(second(lines[:, centre - n : centre + n + 1], n)) for n in (1, 2, 3, 4)]
+    sigma, correlation = _resampled_noise(by_lag) or (white, WHITE)
+    return Scatter(x[faint], y[faint], levels[faint], white, sigma, correlation)
+
+
+def _resampled_noise(by_lag: list[np.ndarray]) -> tuple[float, np.ndarray] | None:
+    """Return σ and the correlation if the second differences show resampled noise.
+
+    Their variance at lag n is 6 C(0) − 8 C(n) + 2 C(2n). Resampling lowers it at the
+    shortest lags only. Faint stars also make it rise with the lag, but then it keeps
+    rising, or the differences are skewed.
+    """
+    if len(by_lag[3]) < 2000:
+        return None
+    first, second, third, fourth = (clipped_rms(values) ** 2 / 6 for values in by_lag)
+    if not (third > 1.08 * first > 0 and fourth < 1.06 * third):
+        return None
+    scaled = np.clip(by_lag[2] / np.sqrt(6 * third), -4, 4)
+    if abs(np.mean((scaled - scaled.mean()) ** 3)) > 0.1:
+        return None
+    at_two = 0.75 * (1 - second / third)
+    at_one = 0.75 * (1 - first / third) + at_two / 4
+    profile = np.array([at_two, at_one, 1, at_one, at_two])
+    return float(np.sqrt(third)), np.outer(profile, profile)

@@ -1,0 +1,156 @@
+"""Carry a frame, with its mask and noise, onto another frame's grid."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .. import _polynomial
+from .._threads import parallel_for
+from . import mapping
+from .defects import widen
+from .frame import Frame
+from .mapping import Registration
+from .registration import whole_pixel_move
+
+# A quintic spline is accurate to about 0.1% of the peak of a well sampled star.
+SPLINE_ORDER = 5
+# Rows that are interpolated at a time.
+STRIP = 128
+# Correlations between resampled pixels that are weaker than this are dropped.
+WEAKEST_CORRELATION = 0.02
+
+
+def onto_grid(frame: Frame, registration: Registration, margin: int) -> Frame:
+    """Return the frame on the target's grid, with ``margin`` more pixels all round.
+
+    Pixels that the frame does not cover are masked. Total flux is kept.
+    """
+    coefficients, shape = registration._coefficients, registration._shape
+    move = whole_pixel_move(coefficients, shape)
+    if move is None:
+        return _resampled(frame, coefficients, shape, margin)
+    matrix, offset = move
+
+    def moved(array: np.ndarray) -> np.ndarray:
+        return _moved(array, matrix, offset, shape, margin)
+
+    mask = _moved(frame.mask, matrix, offset, shape, margin, outside=True)
+    return replace(frame, data=moved(frame.data), mask=mask, noise=frame.noise.remapped(moved))
+
+
+def _moved(
+    array: np.ndarray,
+    matrix: np.ndarray,
+    offset: np.ndarray,
+    shape: tuple[int, ...],
+    margin: int,
+    *,
+    outside: bool = False,
+) -> np.ndarray:
+    """Shift, flip or transpose. Beyond the array the edge repeats, or is ``outside``."""
+    if matrix[0, 0] == 0:
+        array, matrix, offset = array.T, matrix[::-1], offset[::-1]
+    padding = []
+    for axis, sign, start in ((0, matrix[1, 1], offset[1]), (1, matrix[0, 0], offset[0])):
+        length = array.shape[axis]
+        if sign < 0:
+            array, start = np.flip(array, axis), length - 1 - start
+        low, high = start - margin, start + shape[axis] + margin
+        array = array[(slice(None),) * axis + (slice(max(low, 0), min(high, length)),)]
+        padding.append((max(-low, 0), max(high - length, 0)))
+    if outside:
+        return np.ascontiguousarray(np.pad(array, padding, constant_values=True))
+    return np.ascontiguousarray(np.pad(array, padding, mode="edge"))
+
+
+def _resampled(
+    frame: Frame, coefficients: np.ndarray, shape: tuple[int, ...], margin: int
+) -> Frame:
+    matrix = mapping.jacobian(coefficients, shape)
+    area = float(abs(np.linalg.det(matrix)))
+    rows, columns = (np.arange(-margin, length + margin) for length in shape)
+
+    def sampled(array: np.ndarray, order: int, mode: str = "nearest") -> np.ndarray:
+        output = np.empty((len(rows), len(columns)), array.dtype)
+
+        def strip(top: int) -> None:
+            at = [
+                _polynomial.evaluate_grid(axis, columns, rows[top : top + STRIP], shape)
+                for axis in coefficients.T[::-1]
+            ]
+            ndimage.map_coordinates(
+                array, at, output[top : top + STRIP], order, mode, cval=1, prefilter=False
+            )
+
+        parallel_for(strip, range(0, len(rows), STRIP))
+        return output
+
+    def smoothly(array: np.ndarray) -> np.ndarray:
+        return sampled(_antialiased(array, area), 1)
+
+    data = sampled(_spline(frame.data, area), SPLINE_ORDER, "mirror")
+    data *= area
+    # Interpolation draws on the neighbours, and on unknown pixels beyond the edge.
+    spoiled = frame.mask.copy()
+    for _ in range(max(1, round(np.sqrt(area) / 2 + 0.5))):
+        spoiled = widen(spoiled)
+    spoiled[[0, -1]] = spoiled[:, [0, -1]] = True
+    mask = sampled(spoiled.view(np.uint8), 0, "constant").view(bool)
+
+    kept, correlation = _resampled_noise(matrix, area, frame.noise.correlation)
+    noise = frame.noise.remapped(smoothly).converted(area, kept * area**2)
+    noise = replace(
+        noise,
+        correlation=correlation,
+        stated=noise.stated and replace(noise.stated, correlation=correlation),
+    )
+    sigma = frame.sigma * area * float(np.sqrt(kept))
+    return replace(frame, data=data, mask=mask, noise=noise, sky=frame.sky * area, sigma=sigma)
+
+
+def _blur(area: float) -> float:
+    """Return the σ of the blur that averages fine pixels as a coarser pixel would."""
+    return 0.4 * float(np.sqrt(area - 1)) if area > 1.3 else 0.0
+
+
+def _antialiased(array: np.ndarray, area: float) -> np.ndarray:
+    return ndimage.gaussian_filter(array, _blur(area)) if _blur(area) else array
+
+
+def _spline(array: np.ndarray, area: float) -> np.ndarray:
+    return ndimage.spline_filter(_antialiased(array, area), SPLINE_ORDER, array.dtype, "mirror")
+
+
+def _resampled_noise(
+    matrix: np.ndarray, area: float, correlation: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """Return the part of the variance that resampling keeps, and the new correlation.
+
+    Both follow from the interpolator's response to one pixel, averaged over phase.
+    """
+    reach, fine = 12 + int(4 * _blur(area)), 8
+    impulse = np.zeros(2 * reach + 1)
+    impulse[reach] = 1
+    positions = np.arange(2 * reach * fine + 1) / fine
+    response = ndimage.map_coordinates(
+        _spline(impulse, area), [positions], None, SPLINE_ORDER, prefilter=False
+    )
+    overlap = np.correlate(response, response, "full") / fine
+    lags = (np.arange(len(overlap)) - len(overlap) // 2) / fine
+
+    radius = int(np.ceil(4 / min(1.0, np.sqrt(area))))
+    dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    along_x, along_y = np.tensordot(matrix, [dx, dy], 1)
+    covariance = np.zeros(dx.shape)
+    for (row, column), value in np.ndenumerate(correlation):
+        across = np.interp(along_x + column - len(correlation) // 2, lags, overlap)
+        covariance += (
+            value * across * np.interp(along_y + row - len(correlation) // 2, lags, overlap)
+        )
+    kept = float(covariance[radius, radius])
+    while (
+        len(covariance) > 1 and np.abs(covariance[[0, -1]]).max() < WEAKEST_CORRELATION * kept
+    ):
+        covariance = covariance[1:-1, 1:-1]
+    return kept, covariance / kept
