@@ -1,0 +1,78 @@
+"""Fit the differential background to all the sky."""
+
+import numpy as np
+
+from .. import _polynomial
+from .._polynomial import n_terms
+from ..criteria import SelectionCriterion
+from ..images.sky import clipped_rms
+from ..kernel import degrees
+from ..kernel.degrees import NestedFits
+from ..kernel.weighting import cholesky, solve
+
+# More pixels than this fix the background far better than the noise requires.
+MOST_PIXELS = 300_000
+# The frame is averaged in about this many cells, none narrower than LEAST_CELL.
+N_CELLS, LEAST_CELL = 1000, 10
+# The highest degree that "auto" tries, and the cells needed for each term.
+HIGHEST_DEGREE, CELLS_PER_TERM = 6, 5
+
+
+def refit_background(
+    residual: np.ndarray,
+    mask: np.ndarray,
+    background: np.ndarray,
+    degree: int | None,
+    criterion: SelectionCriterion,
+) -> np.ndarray:
+    """Return the polynomial that best replaces ``background``, given its residual."""
+    x, y, means, errors = _cell_means(residual, mask)
+    affordable = [d for d in range(HIGHEST_DEGREE + 1) if len(x) >= CELLS_PER_TERM * n_terms(d)]
+    choices = affordable if degree is None else [degree]
+    if not choices or len(x) < 2 * n_terms(choices[-1]) or not errors.all():
+        return background
+    sizes = np.array([n_terms(choice) for choice in choices])
+    terms = _polynomial.terms(x, y, residual.shape, choices[-1])
+    levels = means + _polynomial.evaluate(background, x, y, residual.shape)
+
+    weights = errors**-2
+    for _ in range(3):
+        normal, right = (terms * weights) @ terms.T, terms @ (weights * levels)
+        misses = (levels - solve(cholesky(normal), right) @ terms) / errors
+        # Cells scatter by more than their errors where noise is correlated.
+        scatter = max(1.0, clipped_rms(misses) * np.sqrt(len(x) / (len(x) - len(terms))))
+        weights = (np.abs(misses) < 4 * scatter) / (scatter * errors) ** 2
+    normal, right = (terms * weights) @ terms.T, terms @ (weights * levels)
+    factor = cholesky(normal)
+    fits = NestedFits.from_factor(factor, right, weights @ levels**2, sizes)
+    size = sizes[degrees.choose(criterion, len(x), fits)]
+    return solve(factor[:size, :size], right[:size])
+
+
+def _cell_means(residual: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the position, clipped mean and its error for each cell with enough sky."""
+    step = int(np.ceil(np.sqrt(residual.size / MOST_PIXELS)))
+    sample = np.where(mask[::step, ::step], np.inf, residual[::step, ::step])
+    side = min(max(LEAST_CELL, int(np.sqrt(sample.size / N_CELLS))), *sample.shape)
+    counts = [length // side for length in sample.shape]
+    top, left = (length % side // 2 for length in sample.shape)
+    sample = sample[top : top + counts[0] * side, left : left + counts[1] * side]
+    cells = sample.reshape(counts[0], side, counts[1], side).swapaxes(1, 2).reshape(-1, side**2)
+    cells = np.sort(cells)
+    n_good = np.isfinite(cells).sum(axis=1)
+    full = np.flatnonzero(n_good > side**2 / 2)
+    cells, n_good = cells[full], n_good[full]
+
+    low, middle, high = (
+        cells[np.arange(len(full)), (n_good * q).astype(int)] for q in (0.16, 0.5, 0.84)
+    )
+    spread = (high - low).astype(float) / 2
+    kept = np.abs(cells - middle[:, None]) <= 3.5 * spread[:, None]
+    means = np.where(kept, cells, 0).sum(axis=1, dtype=float) / kept.sum(axis=1)
+    # A cell's own spread is noisy, so it counts only where stars raise it.
+    spread = np.maximum(spread, np.median(spread)) if len(full) else spread
+    rows, columns = np.divmod(full, counts[1])
+    x, y = (
+        (start + (at + 0.5) * side - 0.5) * step for start, at in ((left, columns), (top, rows))
+    )
+    return x, y, means, spread / np.sqrt(n_good)

@@ -1,0 +1,152 @@
+"""The result of a subtraction."""
+
+import os
+from copy import deepcopy
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData
+
+from .._files import whole_file
+from ..images.mapping import Registration
+from ..kernel.solution import KernelSolution
+from . import storage
+from .extras import Extras
+from .quality import Quality
+from .summary import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class DifferenceImage(CCDData):
+    """Target minus model, on the target's grid, in its unit and with its WCS.
+
+    It comes from `subtract` or `DifferenceImage.read`. Its ``mask`` is true where
+    either frame is bad or they do not overlap, and its ``uncertainty`` is a
+    standard deviation. A rectangular slice is again a `DifferenceImage`; arithmetic,
+    or any other slice, gives a plain `~astropy.nddata.CCDData`, because the model
+    no longer describes it.
+    """
+
+    _extras: Extras
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Return a plain `CCDData` for new pixels, as Astropy's arithmetic makes them."""
+        if (args or kwargs) and not hasattr(args[0] if args else kwargs.get("data"), "_extras"):
+            return CCDData(*args, **kwargs)
+        return super().__new__(cls)
+
+    def __init__(self, data: "DifferenceImage", *args: Any, **kwargs: Any) -> None:
+        super().__init__(data, *args, **kwargs)
+        self._extras = deepcopy(data._extras) if kwargs.get("copy") else data._extras
+
+    @classmethod
+    def _build(cls, image: CCDData, extras: Extras) -> "DifferenceImage":
+        image._extras = extras
+        return cls(image)
+
+    @property
+    def model(self) -> np.ndarray:
+        """The image that was subtracted: the reference, matched to the target."""
+        return self._extras.model
+
+    @property
+    def normalized(self) -> np.ndarray:
+        """The difference in units of its uncertainty; see ``mask`` for where it holds."""
+        return self.data / self.uncertainty.array
+
+    @property
+    def solution(self) -> KernelSolution:
+        """The kernel, scale and background."""
+        return self._extras.solution
+
+    @property
+    def registration(self) -> Registration:
+        """The mapping between this grid and the reference's."""
+        return self._extras.registration
+
+    @property
+    def quality(self) -> Quality:
+        """The verdict on the whole subtraction."""
+        return self._extras.quality
+
+    def plot(self) -> "Figure":
+        """Draw the target, reference, difference, kernel and search trace.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new pyplot figure.
+        """
+        from .picture import draw  # matplotlib is slow to import
+
+        return draw(self, self._extras)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a FITS file, whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            The file; a name ending in ``.gz`` is compressed.
+        overwrite : bool, optional
+            Whether to replace a file that exists.
+
+        Raises
+        ------
+        DIAError
+            If the file exists or cannot be written.
+        """
+        with whole_file(path, overwrite) as partial:
+            self.to_hdu().writeto(partial, output_verify="silentfix")
+
+    def to_hdu(self, *args: Any, **kwargs: Any) -> fits.HDUList:
+        """Return the HDUs that `write` stores; the arguments are those of `CCDData`."""
+        return storage.to_hdus(super().to_hdu(*args, **kwargs), self._extras)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "DifferenceImage":
+        """Restore a difference from a file that `write` made.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        DifferenceImage
+            The difference, with its model, solution, registration and verdict.
+
+        Raises
+        ------
+        DIAError
+            If the file is not a difference, is damaged, or is from a later version.
+        """
+        return cls._build(*storage.read(path))
+
+    def __getitem__(self, item: Any) -> CCDData:
+        part = CCDData(self)[item]
+        slices = item if isinstance(item, tuple) else (item,)
+        if not all(isinstance(s, slice) and s.step in (None, 1) for s in slices):
+            return part
+        rows, columns = (*slices, slice(None), slice(None))[:2]
+        corner = columns.indices(self.shape[1])[0], rows.indices(self.shape[0])[0]
+        extras = self._extras
+        origin = tuple(np.add(extras.solution._origin, corner).tolist())
+        return self._build(
+            part,
+            replace(
+                extras,
+                model=extras.model[item],
+                reference=extras.reference[item],
+                solution=replace(extras.solution, _origin=origin),
+                registration=replace(extras.registration, _origin=origin),
+            ),
+        )
+
+    def __str__(self) -> str:
+        return summary(self, self._extras)

@@ -1,0 +1,84 @@
+"""What the source's noise and bad pixels become under a kernel."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .. import _polynomial
+from ..images import mapping
+from ..kernel.convolution import convolve, variance_gain, variance_kernel
+from ..kernel.pixels import FitPixels
+from .pair import Source
+
+# A pixel is masked when bad ones carry more than this share of |K|, each counted
+# by `Source.doubt`.
+NOTICEABLE_SHARE = 0.02
+# The largest pixels of K² that stand for the whole of it at sampled pixels.
+STRONGEST = 12
+# Side of the blocks in which bad pixels are looked for before any arithmetic.
+BLOCK = 8
+
+
+def variance_image(source: Source, terms: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the variance of the convolved source over the whole frame.
+
+    Its size follows the varying kernel exactly; its spread round each star is that
+    of the central kernel.
+    """
+    correlation = source.noise.correlation
+    central = variance_kernel(terms[0], correlation)
+    image = convolve(variance, source.margin, central[None])
+    if len(terms) > 1:
+        rows, columns = (np.arange(length) for length in image.shape)
+        gain = variance_gain(terms, correlation) / central.sum()
+        image *= _polynomial.evaluate_grid(gain, columns, rows, image.shape, image.dtype)
+    return np.maximum(image, 0, out=image)
+
+
+def variance_at(source: Source, terms: np.ndarray, pixels: FitPixels) -> np.ndarray:
+    """Return nearly the same as `variance_image`, at some pixels."""
+    power = terms[0].ravel() ** 2
+    columns = np.argsort(-power)[:STRONGEST]
+    if not power.any():
+        return np.zeros(len(pixels))
+    local = replace(pixels, source=source.variance, radius=terms.shape[1] // 2)
+    gain = variance_gain(terms, source.noise.correlation)
+    size = _polynomial.interpolate(gain, pixels.x, pixels.y, pixels.shape)
+    return local.combine(columns, power[columns] / power[columns].sum()) * size.clip(0)
+
+
+def _shares(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return |K| averaged over the frame, with a sum of 1."""
+    size = np.abs(_polynomial.evaluate(terms, *mapping.lattice(shape, 3).T, shape)).sum(axis=0)
+    return size / size.sum() if size.any() else size
+
+
+def spoiled_image(source: Source, terms: np.ndarray) -> np.ndarray:
+    """Return where the source's bad pixels noticeably affect the convolved frame."""
+    own = source.mask[source.interior]
+    share = convolve(source.doubt, source.margin, _shares(terms, own.shape)[None])
+    return (share > NOTICEABLE_SHARE) | own
+
+
+def near_bad(source: Source, pixels: FitPixels) -> np.ndarray:
+    """Return the indices of the pixels that may have a bad one within the margin."""
+    blocks = np.zeros([length // BLOCK + 1 for length in source.mask.shape], bool)
+    rows, columns = np.divmod(source.bad, source.mask.shape[1])
+    blocks[rows // BLOCK, columns // BLOCK] = True
+    blocks = ndimage.maximum_filter(blocks, 2 * -(-source.margin // BLOCK) + 1)
+    index = (pixels.y + source.margin) // BLOCK, (pixels.x + source.margin) // BLOCK
+    return np.flatnonzero(blocks[index])
+
+
+def spoiled_at(
+    source: Source, terms: np.ndarray, pixels: FitPixels, near: np.ndarray
+) -> np.ndarray:
+    """Return `spoiled_image` at some pixels, given those that are `near_bad`."""
+    spoiled = source.mask[source.interior][pixels.y, pixels.x]
+    shares = _shares(terms, pixels.shape).ravel()
+    columns = np.flatnonzero(shares > 1e-5)
+    if len(near) and len(columns):
+        local = replace(pixels.subset(near), source=source.doubt, radius=terms.shape[1] // 2)
+        spoiled[near] |= local.combine(columns, shares[columns]) > NOTICEABLE_SHARE
+    return spoiled

@@ -1,0 +1,178 @@
+"""The options of a subtraction, gathered and checked once."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._errors import DIAError
+from ..criteria import SelectionCriterion, Unregularized
+from ..designers import CKDA, IKDA, Fixed, KernelDesigner
+from ..images.noise import Detector
+from ..images.reading import Image, read_flat
+from ..plugins import resolve
+
+# Limits, each well above real use; memory grows as the fourth power of the radius.
+MAX_RADIUS = 50
+MAX_DEGREE = {"kernel_degree": 6, "scale_degree": 6, "background_degree": 10}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `subtract`, which documents them. A degree of None is "auto"."""
+
+    designer: KernelDesigner
+    criterion: SelectionCriterion
+    protocol: str
+    gain: Any
+    read_noise: Any
+    flat: Any
+    saturation: Any
+    kernel_radius: int | None
+    clip: float | None
+    align: bool
+    kernel_degree: int | None
+    background_degree: int | None
+    scale_degree: int | None
+    convolve: str
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        """Build the options from a caller's values, or raise a `DIAError`."""
+        values = dict(given)
+        values["designer"] = resolve("designer", given["designer"])
+        values["criterion"] = resolve("criterion", given["criterion"])
+        _check_choice("protocol", given["protocol"], ("robust", "paper"))
+        _check_choice("convolve", given["convolve"], ("auto", "reference", "target"))
+        if not isinstance(given["align"], bool | np.bool_):
+            raise DIAError(f"align={given['align']!r} is not usable; give True or False")
+        for name in ("gain", "read_noise", "saturation", "clip"):
+            _check_positive(name, given[name])
+        if given["clip"] is not None and not given["clip"] >= 2:
+            raise DIAError(
+                f"clip={given['clip']!r} would reject good pixels; give 2 or more, or None"
+            )
+        if given["kernel_radius"] is not None:
+            values["kernel_radius"] = _whole(
+                "kernel_radius", given["kernel_radius"], MAX_RADIUS, "None"
+            )
+        for name, limit in MAX_DEGREE.items():
+            automatic = isinstance(given[name], str) and given[name] == "auto"
+            values[name] = None if automatic else _whole(name, given[name], limit, "'auto'")
+        options = cls(**values)
+        options._check_combination()
+        return options
+
+    def _check_combination(self) -> None:
+        designer, criterion = self.designer, self.criterion
+        if isinstance(criterion, Unregularized) and not isinstance(designer, Fixed):
+            raise DIAError(
+                f"criterion 'none' cannot choose between the designs of {designer.name!r}; "
+                "use it with designer 'fixed', or choose a criterion such as 'aicc'"
+            )
+        if isinstance(designer, Fixed) and _only_selects(criterion):
+            raise DIAError(
+                f"criterion {criterion.name!r} chooses between designs, but designer 'fixed' "
+                f"has only one; use criterion 'none', 'gicp' or 'bicp', or designer "
+                f"{IKDA.name!r} or {CKDA.name!r}"
+            )
+        if designer.radius is not None:
+            _whole(
+                f"the radius of designer {designer.name!r}", designer.radius, MAX_RADIUS, "None"
+            )
+        if not self.robust:
+            beyond = [
+                f"{name}={getattr(self, name)}" for name in MAX_DEGREE if getattr(self, name)
+            ]
+            beyond += ["convolve='target'"] * (self.convolve == "target")
+            if beyond:
+                raise DIAError(
+                    f"{beyond[0]} is not part of the published model, which convolves the "
+                    "reference with one constant kernel; leave it out, or use protocol 'robust'"
+                )
+
+    @property
+    def robust(self) -> bool:
+        """Whether the protocol is the robust one."""
+        return self.protocol == "robust"
+
+    @property
+    def radius(self) -> int | None:
+        """The half-width of the grid, if it is not left to the data."""
+        return self.designer.radius if self.kernel_radius is None else self.kernel_radius
+
+    def detector(self, target: Image) -> Detector:
+        """Return the description of the target's detector, in the target's unit."""
+        flat = None if self.flat is None else read_flat(self.flat, target)
+        gain = _in_unit("gain", self.gain, u.electron / target.unit)
+        in_electrons = not isinstance(self.read_noise, u.Quantity) or (
+            self.read_noise.unit.is_equivalent(u.electron)
+        )
+        unit = u.electron if in_electrons else target.unit
+        return Detector(gain, _in_unit("read_noise", self.read_noise, unit), in_electrons, flat)
+
+    def saturation_of(self, image: Image) -> float | None:
+        """Return the saturation level in an image's unit."""
+        return _in_unit("saturation", self.saturation, image.unit)
+
+
+def _only_selects(criterion: SelectionCriterion) -> bool:
+    """Tell whether this is one of the paper's criteria that does not choose λ.
+
+    A plug-in is never refused: it may have been passed to choose the degrees.
+    """
+    built_in = type(criterion).__module__.startswith(
+        SelectionCriterion.__module__.rpartition(".")[0]
+    )
+    return (
+        built_in
+        and not any(criterion.regularizations)
+        and not isinstance(criterion, Unregularized)
+    )
+
+
+def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise DIAError(f"{name}={value!r} is not known; choose from {', '.join(choices)}")
+
+
+def _check_positive(name: str, value: object) -> None:
+    if value is None:
+        return
+    number = value.value if isinstance(value, u.Quantity) and name != "clip" else value
+    if isinstance(number, Real) and not isinstance(number, bool):
+        amount = float(number)
+        finite = np.isfinite(amount) or name in ("saturation", "clip")
+        if finite and (amount > 0 or (amount == 0 and name == "read_noise")):
+            return
+    least = "0 or more" if name == "read_noise" else "above 0"
+    shown = " ".join(repr(value).split())[:60]
+    raise DIAError(f"{name}={shown} is not usable; give one number, {least}, or None")
+
+
+def _whole(name: str, value: object, limit: int, alternative: str) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) <= limit:
+        return int(value)
+    raise DIAError(
+        f"{name}={value!r} is not usable; give a whole number from 0 to {limit}, or {alternative}"
+    )
+
+
+def _in_unit(name: str, value: Any, unit: u.UnitBase) -> float | None:
+    if not isinstance(value, u.Quantity):
+        return None if value is None else float(value)
+    # ADU, counts and DN are three names for the same thing.
+    try:
+        return float(_as_adu(value.unit).to(_as_adu(unit), value.value))
+    except u.UnitsError as error:
+        raise DIAError(
+            f"{name}={value} does not suit the image; give it in {unit.to_string() or 'no unit'}, "
+            "or as a plain number"
+        ) from error
+
+
+def _as_adu(unit: u.UnitBase) -> u.UnitBase:
+    bases = [u.adu if base in (u.ct, u.DN) else base for base in unit.bases]
+    return u.CompositeUnit(unit.scale, bases, unit.powers)

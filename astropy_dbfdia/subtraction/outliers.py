@@ -1,0 +1,114 @@
+"""Find the sources and pixels that would bend the kernel.
+
+A bright variable star drags the fit towards itself, so it is not an outlier by its
+residuals. Instead each star votes for a scale, no star's vote counts for much more
+than another's, and those that disagree with the majority are left out whole.
+"""
+
+import numpy as np
+
+from ..images.sky import clipped_rms
+from .sample import Sample
+
+# No star's vote outweighs that of the star with this rank.
+EQUAL_VOTES = 9
+# Constant stars are allowed to differ by at least this part: after a fit, and before.
+FITTED_FLOOR, APERTURE_FLOOR = 0.002, 0.05
+# A source with this many clipped pixels is disturbed as a whole.
+DISTURBED = 5
+# The pixels needed to measure the residuals' scatter at one level of brightness.
+PER_BIN = 200
+
+
+def changed_by_aperture(
+    sample: Sample,
+    values: np.ndarray,
+    source: np.ndarray,
+    variance: np.ndarray,
+    keep: np.ndarray,
+    clip: float,
+) -> np.ndarray:
+    """Flag the stars whose summed light disagrees with the others', before any fit."""
+    flux = sample.per_star(source * keep)
+    flux = np.where(flux > 0, flux, np.nan)
+    errors = np.sqrt(sample.per_star(variance * keep)) / flux
+    return _dissenters(sample.per_star(values * keep) / flux, errors, APERTURE_FLOOR, clip)
+
+
+def changed_by_fit(
+    sample: Sample,
+    light: np.ndarray,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    source_variance: np.ndarray,
+    clip: float,
+) -> np.ndarray:
+    """Flag the stars that need a different amplitude from the others.
+
+    ``light`` is the model less its background, and ``source_variance`` its noise.
+    """
+    # Noise in the model would make every faint star seem to have faded.
+    noise = sample.per_star(weights * source_variance)
+    power = sample.per_star(weights * light**2) - noise
+    power = np.where(power > noise, power, np.nan)
+    change = (sample.per_star(weights * light * residuals) + noise) / power
+    # That noise is smooth, so it adds to an amplitude's error as fully as the target's.
+    return _dissenters(1 + change, np.sqrt(2 / power), FITTED_FLOOR, clip)
+
+
+def _dissenters(
+    ratios: np.ndarray, errors: np.ndarray, floor: float, clip: float
+) -> np.ndarray:
+    flags = np.zeros(len(ratios), bool)
+    known = np.flatnonzero(np.isfinite(ratios) & (errors > 0))
+    if np.count_nonzero(errors[known] < 0.2) < 3:
+        return flags
+    ratios, errors = ratios[known], errors[known]
+    ranked = np.sort(errors[errors < 0.2])
+    votes = np.maximum(errors, ranked[min(EQUAL_VOTES, len(ranked)) - 1]) ** -2
+    centre = _weighted_median(ratios, votes)
+    if centre <= 0:
+        return flags
+    misses = np.abs(ratios - centre)
+    # Real stars scatter by more than their photon noise; find by how much.
+    surplus = _weighted_median((misses / 0.6745) ** 2 - errors**2, votes)
+    allowed = errors**2 + max(surplus, (floor * centre) ** 2)
+    allowed += 1.57 * (votes**2 @ allowed) / votes.sum() ** 2
+    flags[known] = misses > clip * np.sqrt(allowed)
+    return flags
+
+
+def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return float(values[order][np.searchsorted(cumulative, cumulative[-1] / 2)])
+
+
+def clipped_pixels(
+    normalized: np.ndarray, brightness: np.ndarray, usable: np.ndarray, clip: float
+) -> np.ndarray:
+    """Flag pixels beyond ``clip`` times the scatter of equally bright ones.
+
+    Real stars' cores exceed the noise model, and to clip them all would throw away
+    the pixels that matter most.
+    """
+    level = np.log2(np.maximum(brightness, 2)).astype(np.int8)
+    scatter = np.ones(level.max() + 1)
+    pooled = np.empty(0)
+    waiting = []
+    for value in range(level.max(), 0, -1):
+        pooled = np.append(pooled, normalized[usable & (level == value)])
+        waiting.append(value)
+        if len(pooled) >= PER_BIN or value == 1:
+            scatter[waiting] = max(1.0, clipped_rms(pooled))
+            pooled, waiting = np.empty(0), []
+    return np.abs(normalized) >= clip * scatter[level]
+
+
+def disturbed(sample: Sample, clipped: np.ndarray) -> np.ndarray:
+    """Flag stars crossed by a trail or near a transient, whose wings escape clipping."""
+    flags = sample.per_star(clipped) >= np.maximum(
+        DISTURBED, 0.05 * sample.per_star(np.ones(len(clipped)))
+    )
+    # If many are, the fault lies with the model, and leaving them out would hide it.
+    return flags if flags.sum() <= len(flags) / 4 else np.zeros_like(flags)

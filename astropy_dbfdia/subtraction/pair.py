@@ -1,0 +1,214 @@
+"""Bring two frames onto one grid, and decide which of them to convolve."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from astropy.wcs import WCS
+
+from .._errors import DIAError
+from .._threads import parallel_map
+from ..images import mapping
+from ..images.frame import Frame
+from ..images.mapping import Registration
+from ..images.matching import Matcher
+from ..images.noise import NoiseModel
+from ..images.registration import register, unaligned
+from ..images.stars import Profile, Stars, find_stars, profile_stars, stack_profile
+from ..images.warp import onto_grid
+from ..kernel.pixels import FitPixels
+from .options import Options
+
+# The target is convolved when its FWHM is below this part of the reference's. Milder
+# sharpening costs little noise, and keeps the difference's pixels nearly independent.
+SHARPER = 0.93
+# The least half-width of a grid that is sized from the data, and the most it starts at.
+LEAST_RADIUS, MOST_RADIUS = 4, 24
+# How much such a grid gains when the design reaches its edge, and how often.
+WIDENING, MOST_WIDENINGS = 3, 3
+
+
+@dataclass(frozen=True)
+class Source:
+    """The frame to convolve, as ``factor`` × (frame − ``sky``), with a margin all round.
+
+    ``noise`` is in those terms too. The factor brings the scale near 1, so that λ
+    and the limits on the kernel mean the same in any units.
+    """
+
+    data: np.ndarray
+    mask: np.ndarray
+    noise: NoiseModel
+    sigma: float
+    margin: int
+    sky: float
+    factor: float
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """σ² of every pixel."""
+        return self.noise.variance(self.data)
+
+    @cached_property
+    def bad(self) -> np.ndarray:
+        """The flat indices of the masked pixels."""
+        return np.flatnonzero(self.mask)
+
+    @cached_property
+    def doubt(self) -> np.ndarray:
+        """How wrong each pixel may be: 0 if good, and more for a bad one in a star."""
+        doubt = np.zeros(self.data.shape, np.uint8)
+        doubt.ravel()[self.bad] = (self.data.ravel()[self.bad] / (10 * self.sigma)).clip(1, 50)
+        return doubt
+
+    @property
+    def interior(self) -> tuple[slice, slice]:
+        """The part without the margin."""
+        return _interior(self.data.shape, self.margin)
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two frames on the target's grid: ``fixed`` is modelled by convolving ``source``.
+
+    Attributes
+    ----------
+    swapped : bool
+        Whether the source is the target.
+    stars, target_stars : Stars
+        The reference's stars and the target's, both on the target's grid.
+    fwhm : tuple of float
+        Of the target and the reference, in target pixels.
+    reach : float
+        How far the light of a star extends in the broader frame.
+    radius : int
+        The half-width of the grid to start with.
+    """
+
+    names: tuple[str, str]
+    fixed: Frame
+    source: Source
+    swapped: bool
+    registration: Registration
+    stars: Stars
+    target_stars: Stars
+    fwhm: tuple[float, float]
+    reach: float
+    radius: int
+
+    def pixels(self, x: np.ndarray, y: np.ndarray, radius: int) -> FitPixels:
+        """Return the fit at some pixels, whose values have the sky removed."""
+        values = self.fixed.data[y, x].astype(float) - self.fixed.sky
+        return FitPixels(self.source.data, self.source.margin, x, y, values, radius)
+
+
+def pair_frames(
+    target: Frame, reference: Frame, wcs: tuple[WCS | None, WCS | None], options: Options
+) -> Pair:
+    """Register the frames, compare their stars, and prepare one for convolution."""
+    names, shape = (target.name, reference.name), target.data.shape
+    target_stars, stars = parallel_map(find_stars, [target, reference])
+    registration = _registration(target, reference, target_stars, stars, wcs, options)
+    coefficients = registration._coefficients
+    zoom = float(np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape)))))
+    on_target = mapping.invert(coefficients, np.column_stack([stars.x, stars.y]), shape)
+    own = stars
+    stars = replace(own, x=on_target[:, 0], y=on_target[:, 1], fwhm=own.fwhm / zoom)
+
+    usable = mapping.inside(on_target, shape, inset=3)
+    if usable.any():
+        best = profile_stars(own, usable)
+        ours = stack_profile(target, stars.x[best], stars.y[best], own.significance[best])
+        theirs = stack_profile(reference, own.x[best], own.y[best], own.significance[best])
+        theirs = replace(theirs, fwhm=theirs.fwhm / zoom, reach=theirs.reach / zoom)
+    else:
+        ours = theirs = Profile(np.nan, LEAST_RADIUS, np.ones(1))
+    ratio = _flux_ratio(ours, theirs, target.sigma / reference.sigma) if options.robust else 1.0
+
+    automatic = options.robust and options.convolve == "auto"
+    swapped = options.convolve == "target" or (automatic and ours.fwhm < SHARPER * theirs.fwhm)
+    radius = options.radius
+    margin = radius
+    if radius is None or margin is None:
+        radius = _radius(ours, theirs, shape)
+        margin = radius + WIDENING * MOST_WIDENINGS
+    if min(shape) <= 2 * radius + 1:
+        raise DIAError(
+            f"{target.name} is {shape[1]} x {shape[0]} pixels, no larger than the kernel's "
+            f"grid of {2 * radius + 1} x {2 * radius + 1}; give a larger frame or lower kernel_radius"
+        )
+    if swapped:
+        fixed = onto_grid(reference, registration, 0)
+        source = _source(onto_grid(target, unaligned(shape), margin), margin, 1 / ratio)
+    else:
+        fixed, source = (
+            target,
+            _source(onto_grid(reference, registration, margin), margin, ratio),
+        )
+    return Pair(
+        names,
+        fixed,
+        source,
+        bool(swapped),
+        registration,
+        stars,
+        target_stars,
+        (ours.fwhm, theirs.fwhm),
+        max(ours.reach, theirs.reach),
+        radius,
+    )
+
+
+def _registration(
+    target: Frame,
+    reference: Frame,
+    target_stars: Stars,
+    stars: Stars,
+    wcs: tuple[WCS | None, WCS | None],
+    options: Options,
+) -> Registration:
+    shape, other = target.data.shape, reference.data.shape
+    for frame, found in ((reference, stars), (target, target_stars)):
+        if options.robust and len(found) == 0:
+            raise DIAError(
+                f"no stars are found in {frame.name} (nothing reaches 5 sigma), so there is "
+                "nothing to match; check for cloud, a closed shutter or a calibration frame"
+            )
+    if options.robust and options.align:
+        matcher = Matcher(target_stars, stars, shape, other)
+        return register(matcher, (target.name, reference.name), wcs)
+    if shape != other:
+        raise DIAError(
+            f"{target.name} is {shape[1]} x {shape[0]} pixels and {reference.name} is "
+            f"{other[1]} x {other[0]}, but without alignment their shapes must be the same; "
+            "crop or pad them to one grid, or use protocol 'robust' with alignment"
+        )
+    return unaligned(shape)
+
+
+def _flux_ratio(target: Profile, reference: Profile, noise_ratio: float) -> float:
+    """Return a rough scale; the ratio of the noise serves if the stars give none."""
+    lit = reference.flux > 0
+    ratio = float(np.median(target.flux[lit] / reference.flux[lit])) if lit.any() else 0.0
+    return ratio if 1e-4 < ratio / noise_ratio < 1e4 else noise_ratio
+
+
+def _radius(target: Profile, reference: Profile, shape: tuple[int, ...]) -> int:
+    """Return a generous half-width: pixels that the search never visits cost little."""
+    spread = np.sqrt(abs(target.reach**2 - reference.reach**2))
+    radius = min(int(np.ceil(spread)) + LEAST_RADIUS, MOST_RADIUS)
+    return max(min(radius, min(shape) // 6), 1)
+
+
+def _source(frame: Frame, margin: int, factor: float) -> Source:
+    data = frame.data
+    if not 1e-7 < frame.sigma * factor < 1e9:
+        data = data.astype(float)
+    data -= frame.sky
+    data *= factor
+    noise = frame.noise.shifted(-frame.sky).converted(factor, factor**2)
+    return Source(data, frame.mask, noise, frame.sigma * factor, margin, frame.sky, factor)
+
+
+def _interior(shape: tuple[int, ...], margin: int) -> tuple[slice, slice]:
+    return slice(margin, shape[0] - margin), slice(margin, shape[1] - margin)

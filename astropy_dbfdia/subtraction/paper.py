@@ -1,0 +1,77 @@
+"""The published protocol: one kernel, every unmasked pixel, an exact reference."""
+
+import numpy as np
+from scipy import ndimage
+
+from .._errors import DIAError
+from ..kernel.grid import touches_edge
+from ..kernel.pixels import FitPixels
+from ..kernel.published import design_kernel
+from ..kernel.search import Selection
+from ..kernel.weighting import cholesky, penalty_matrix, solve
+from .fit import PairFit, spread_out
+from .options import Options
+from .pair import WIDENING, Pair
+
+# Rounds of clipping; each is followed by a whole new search (paper, section 4.1).
+CLIPPING_ROUNDS = 3
+FEWEST_PIXELS = 16
+
+
+def fit_paper(pair: Pair, options: Options) -> PairFit:
+    """Design and fit the kernel, widening a grid of our choosing while it is too small."""
+    pixels = _usable(pair, pair.radius)
+    if len(pixels) < FEWEST_PIXELS:
+        side = pixels.side
+        raise DIAError(
+            f"only {len(pixels)} pixels of {pair.names[0]} are good and have a clean {side} x "
+            f"{side} patch of {pair.names[1]} behind them; lower kernel_radius, or use "
+            "protocol 'robust', which fills bad pixels in"
+        )
+    selection = _select(pair, pixels, options)
+    while options.radius is None and touches_edge(selection.trial.design):
+        if pixels.radius + WIDENING > pair.source.margin:
+            break
+        wider = _usable(pair, pixels.radius + WIDENING)
+        if len(wider) < len(pixels) / 2:
+            break
+        pixels, selection = wider, _select(pair, wider, options)
+
+    n_usable = len(pixels)
+    for _ in range(CLIPPING_ROUNDS if options.clip else 0):
+        model = selection.trial.model()
+        variance = pair.fixed.noise.at((pixels.y, pixels.x)).variance(model + pair.fixed.sky)
+        keep = np.abs(pixels.values - model) < options.clip * np.sqrt(variance)
+        # If most pixels are outliers the noise is wrong, which the verdict reports.
+        if keep.all() or keep.sum() < max(n_usable / 2, FEWEST_PIXELS):
+            break
+        pixels = pixels.subset(keep)
+        selection = _select(pair, pixels, options)
+
+    trial = selection.trial
+    coefficients = trial.fit.coefficients[trial.index]
+    normal = trial.fit.gram[:-1, :-1] + penalty_matrix(
+        trial.design, trial.regularization, len(pixels)
+    )
+    return PairFit(
+        design=trial.design,
+        terms=spread_out(coefficients[None, :-1], trial.design),
+        background=coefficients[-1:],
+        covariance=solve(cholesky(normal), np.eye(len(normal))),
+        regularization=trial.regularization,
+        trace=selection.trace,
+        pixels=pixels,
+        n_clipped=n_usable - len(pixels),
+    )
+
+
+def _usable(pair: Pair, radius: int) -> FitPixels:
+    """Return the good pixels at which no basis image in the grid is bad."""
+    spoiled = ndimage.maximum_filter(pair.source.mask, 2 * radius + 1)[pair.source.interior]
+    y, x = np.nonzero(~(spoiled | pair.fixed.mask))
+    return pair.pixels(x, y, radius)
+
+
+def _select(pair: Pair, pixels: FitPixels, options: Options) -> Selection:
+    noise = pair.fixed.noise.at((pixels.y, pixels.x)).shifted(-pair.fixed.sky)
+    return design_kernel(pixels, noise.variance, options.designer, options.criterion)

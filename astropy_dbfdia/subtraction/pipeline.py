@@ -1,0 +1,167 @@
+"""Subtract one frame from another."""
+
+import warnings
+from typing import Any, Literal
+
+from astropy import units as u
+from astropy.nddata import CCDData, StdDevUncertainty
+
+from .._errors import DIAWarning
+from .._threads import own_threads, parallel_map
+from ..criteria import SelectionCriterion
+from ..designers import KernelDesigner
+from ..images.frame import Frame, make_frame
+from ..images.noise import Detector
+from ..images.reading import Image, read_image
+from . import provenance
+from .diagnosis import diagnose
+from .difference import DifferenceImage
+from .extras import Extras
+from .options import Options
+from .pair import pair_frames
+from .paper import fit_paper
+from .planes import make_planes
+from .robust import fit_robust
+
+
+def subtract(
+    target: Any,
+    reference: Any,
+    *,
+    designer: str | KernelDesigner = "ikda",
+    criterion: str | SelectionCriterion = "aicc",
+    protocol: Literal["robust", "paper"] = "robust",
+    gain: float | u.Quantity | None = None,
+    read_noise: float | u.Quantity | None = None,
+    flat: Any = None,
+    saturation: float | u.Quantity | None = None,
+    kernel_radius: int | None = None,
+    clip: float | None = 4.0,
+    align: bool = True,
+    kernel_degree: int | Literal["auto"] = "auto",
+    background_degree: int | Literal["auto"] = "auto",
+    scale_degree: int | Literal["auto"] = 0,
+    convolve: Literal["auto", "reference", "target"] = "auto",
+) -> DifferenceImage:
+    """Subtract a reference from a target, with a kernel designed for the pair.
+
+    Parameters
+    ----------
+    target, reference : CCDData, NDData, array, Quantity, HDU or path
+        The two frames. They are never modified.
+    designer : str or KernelDesigner, optional
+        Which designs to try: ``"ikda"``, ``"ckda"``, ``"fixed"`` or a plug-in.
+    criterion : str or SelectionCriterion, optional
+        Which design wins: ``"aicc"``, ``"tic"``, ``"bic"``, ``"bici"``, ``"dchi2"``,
+        ``"f"``, ``"gicp"``, ``"bicp"`` or a plug-in. The fixed designer takes
+        ``"none"``, ``"gicp"`` or ``"bicp"``.
+    protocol : {"robust", "paper"}, optional
+        ``"paper"`` is the published model and nothing else: a constant kernel and
+        background, every unmasked pixel, an exact reference and no alignment.
+    gain : float or Quantity, optional
+        The target's gain, in electrons for each unit of its data. Without this or
+        ``read_noise``, the noise comes from the target's uncertainty, its header or
+        its pixels, in that order; so does the reference's.
+    read_noise : float or Quantity, optional
+        The target's read noise, in electrons unless it is a Quantity in ADU.
+    flat : array, CCDData, HDU or path, optional
+        The normalised flat field by which the target was divided. It only enters
+        the noise model.
+    saturation : float or Quantity, optional
+        Pixels of either frame at this level or above are masked. By default the
+        level comes from each frame's header, or from where its pixels pile up.
+    kernel_radius : int, optional
+        Half-width of the square of candidate kernel pixels; by default chosen from
+        the data.
+    clip : float or None, optional
+        Pixels and sources this many σ from the model stay out of the fit. None
+        keeps them all.
+    align : bool, optional
+        Whether to register the reference on the target, which is never resampled.
+        If not, the frames must have one shape.
+    kernel_degree, background_degree, scale_degree : int or "auto", optional
+        Degrees of the polynomials by which the kernel's shape, the background and
+        the photometric scale vary. With ``"auto"`` the criterion chooses.
+    convolve : {"auto", "reference", "target"}, optional
+        The frame to convolve; ``"auto"`` takes the target only if it is clearly the
+        sharper. The result has the target's grid, sign and flux scale either way.
+
+    Returns
+    -------
+    DifferenceImage
+        Target minus model, with its mask, uncertainty, solution and verdict.
+
+    Raises
+    ------
+    DIAError
+        If an input or option is unusable, or the frames show different fields.
+
+    Warns
+    -----
+    DIAWarning
+        For each serious finding of the verdict, and for a noise model that does
+        not match the sky.
+
+    Examples
+    --------
+    >>> from astropy_dbfdia import subtract
+    >>> from astropy_dbfdia.simulation import field_pair
+    >>> pair = field_pair(1, scale=0.8)
+    >>> diff = subtract(pair.target, pair.reference)
+    >>> round(diff.solution.scale, 2), diff.quality.ok
+    (0.8, True)
+    """
+    options = Options.checked(
+        designer=designer,
+        criterion=criterion,
+        protocol=protocol,
+        gain=gain,
+        read_noise=read_noise,
+        flat=flat,
+        saturation=saturation,
+        kernel_radius=kernel_radius,
+        clip=clip,
+        align=align,
+        kernel_degree=kernel_degree,
+        background_degree=background_degree,
+        scale_degree=scale_degree,
+        convolve=convolve,
+    )
+    with own_threads():
+        difference = _subtract(target, reference, options)
+    for finding in difference.quality.findings:
+        if finding.serious or finding.code == "noise":
+            warnings.warn(str(finding), DIAWarning, stacklevel=2)
+    return difference
+
+
+def _subtract(target: Any, reference: Any, options: Options) -> DifferenceImage:
+    images = [read_image(target, "the target"), read_image(reference, "the reference")]
+    unit, wcs, header = images[0].unit, images[0].wcs, images[0].header
+    pair = pair_frames(*_frames(images, options), (wcs, images[1].wcs), options)
+    del images  # the pair has its own copy of the frame to convolve
+    fit = fit_robust(pair, options) if options.robust else fit_paper(pair, options)
+    planes = make_planes(pair, fit, options)
+    quality = diagnose(pair, fit, planes, options)
+
+    extras = Extras(planes.model, planes.reference, planes.solution, pair.registration, quality)
+    provenance.record(header, pair.names, options, extras)
+    uncertainty = StdDevUncertainty(planes.sigma, copy=False)
+    image = CCDData(
+        planes.difference,
+        uncertainty=uncertainty,
+        mask=planes.mask,
+        wcs=wcs,
+        meta=header,
+        unit=unit,
+    )
+    return DifferenceImage._build(image, extras)
+
+
+def _frames(images: list[Image], options: Options) -> tuple[Frame, Frame]:
+    def frame(job: tuple[Image, Detector]) -> Frame:
+        return make_frame(*job, options.saturation_of(job[0]), robust=options.robust)
+
+    detectors = options.detector(images[0]), Detector()
+    target, reference = parallel_map(frame, zip(images, detectors, strict=True))
+    return target, reference

@@ -1,0 +1,136 @@
+"""Apply a fit to the whole frame: the model, the difference, its noise and mask."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from .. import _polynomial
+from ..images.noise import NoiseModel
+from ..kernel.convolution import convolve
+from ..kernel.solution import KernelSolution
+from . import footprint
+from .background import refit_background
+from .calibration import calibrate
+from .fit import PairFit
+from .options import Options
+from .pair import Pair
+
+# Beyond this many σ a pixel's photon noise is that of its own light, not the model's.
+CHANGED = 4.0
+
+
+@dataclass(frozen=True)
+class Planes:
+    """The images of a result, in the target's unit.
+
+    ``reference`` is registered but not convolved, in its own unit, and NaN where
+    bad. ``noises`` are the models of the target and of the reference.
+    """
+
+    difference: np.ndarray
+    model: np.ndarray
+    sigma: np.ndarray
+    mask: np.ndarray
+    reference: np.ndarray
+    solution: KernelSolution
+    noises: tuple[NoiseModel, NoiseModel]
+
+
+def make_planes(pair: Pair, fit: PairFit, options: Options) -> Planes:
+    """Return the difference of a pair, whichever of its frames was convolved."""
+    fixed, source = pair.fixed, pair.source
+    model = convolve(source.data, source.margin, fit.terms)
+    model = model.astype(np.result_type(model, fixed.data), copy=False)
+    background = _polynomial.add(fit.background, np.array([fixed.sky]))
+    model += _surface(background, model)
+    residual = fixed.data - model
+    noise, source_noise = fixed.noise, source.noise
+
+    if options.robust:
+        mask = footprint.spoiled_image(source, fit.terms)
+        mask |= fixed.mask
+        better = refit_background(
+            residual, mask, background, options.background_degree, options.criterion
+        )
+        model += _surface(_polynomial.add(better, -background), model)
+        np.subtract(fixed.data, model, out=residual)
+        background = better
+        noise, source_noise = calibrate(pair, fit, model, residual, mask)
+        variance = _variance(pair, fit, model, residual, noise, source_noise)
+    else:
+        mask = fixed.mask | source.mask[source.interior]
+        if fit.design.any():
+            mask |= ndimage.binary_dilation(source.mask, fit.design)[source.interior]
+        variance = noise.variance(model)
+    sigma = np.sqrt(variance, out=variance)
+
+    solution = _solution(pair, fit, background)
+    if pair.swapped:
+        # The fit gave the reference in terms of the target; turn that round.
+        sums = fit.terms.sum(axis=(1, 2))[: _polynomial.n_terms(fit.scale_degree)]
+        scale = 1 / _surface(sums * source.factor, model)
+        model = (fixed.data - _surface(solution._background, model)) * scale
+        residual *= -scale
+        sigma *= np.abs(scale)
+        reference, bad, noises = fixed.data, fixed.mask, (source_noise, noise)
+    else:
+        reference, bad = (
+            source.data[source.interior] / source.factor,
+            source.mask[source.interior],
+        )
+        reference += source.sky
+        noises = noise, source_noise
+    reference[bad] = np.nan
+    return Planes(residual, model, sigma, mask, reference, solution, noises)
+
+
+def _surface(coefficients: np.ndarray, like: np.ndarray) -> np.ndarray | float:
+    if len(coefficients) == 1:
+        return float(coefficients[0])
+    rows, columns = (np.arange(length) for length in like.shape)
+    return _polynomial.evaluate_grid(coefficients, columns, rows, like.shape, like.dtype)
+
+
+def _variance(
+    pair: Pair,
+    fit: PairFit,
+    model: np.ndarray,
+    residual: np.ndarray,
+    noise: NoiseModel,
+    source_noise: NoiseModel,
+) -> np.ndarray:
+    source = pair.source
+    of_source = (
+        source.variance if source_noise is source.noise else source_noise.variance(source.data)
+    )
+    variance = noise.variance(model)
+    variance += footprint.variance_image(source, fit.terms, of_source)
+    changed = np.unravel_index(np.flatnonzero(residual**2 > CHANGED**2 * variance), model.shape)
+    local = noise.at(changed)
+    own = local.variance(pair.fixed.data[changed])
+    variance[changed] = np.maximum(variance[changed] - local.variance(model[changed]), 0) + own
+    return variance
+
+
+def _solution(pair: Pair, fit: PairFit, background: np.ndarray) -> KernelSolution:
+    """Express the fit in terms of the source as it was given, with its sky."""
+    source, size = pair.source, len(fit.covariance)
+    terms = fit.terms * source.factor
+    sums = terms.sum(axis=(1, 2))[: _polynomial.n_terms(fit.scale_degree)]
+    jacobian = np.diag(np.append(np.full(size - 1, source.factor), 1.0))
+    jacobian[-1, :-1] = -source.sky * source.factor
+    return KernelSolution(
+        design=fit.design,
+        regularization=fit.regularization,
+        convolved="target" if pair.swapped else "reference",
+        kernel_degree=fit.kernel_degree,
+        scale_degree=fit.scale_degree,
+        background_degree=_polynomial.degree_of(len(background)),
+        n_pixels=len(fit.pixels),
+        trace=fit.trace,
+        _terms=terms,
+        _background=_polynomial.add(background, -source.sky * sums),
+        _covariance=jacobian @ fit.covariance @ jacobian.T,
+        _shape=pair.fixed.data.shape,
+    )

@@ -1,0 +1,139 @@
+"""The FITS format of a difference; docs/formats.rst describes it."""
+
+import json
+import os
+import warnings
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
+
+from .._errors import DIAError
+from ..images.mapping import Registration
+from ..images.reading import split_header
+from ..kernel.solution import KernelSolution
+from .extras import Extras
+from .quality import Finding, Quality
+
+FORMAT = 1
+_FORMAT_KEY = "DIAFORM"
+# The solution's arrays that have an extension each; the rest is in DETAILS.
+_SOLUTION_HDUS = {
+    "_terms": "KERNEL",
+    "design": "DESIGN",
+    "_covariance": "COVAR",
+    "trace": "TRACE",
+}
+
+
+def to_hdus(hdus: fits.HDUList, extras: Extras) -> fits.HDUList:
+    """Complete the HDUs that `CCDData` makes of a difference."""
+    header, solution = hdus[0].header, extras.solution
+    header[_FORMAT_KEY] = FORMAT, "format of this astropy-dbfdia file"
+    if not header.get("BUNIT"):
+        # CCDData.read takes a blank unit for a missing one.
+        header["BUNIT"] = "1"
+    details = {
+        "solution": _values(solution, skip=tuple(_SOLUTION_HDUS)),
+        "registration": _values(extras.registration),
+        "quality": asdict(extras.quality),
+    }
+    text = np.array([json.dumps(details, default=lambda value: value.tolist())], "S")
+    hdus += [
+        fits.ImageHDU(extras.model, name="MODEL"),
+        fits.ImageHDU(extras.reference, name="REFERENCE"),
+        fits.ImageHDU(solution._terms, name="KERNEL"),
+        fits.ImageHDU(solution.design.astype(np.uint8), name="DESIGN"),
+        fits.ImageHDU(solution._covariance, name="COVAR"),
+        fits.BinTableHDU(solution.trace.copy(), name="TRACE"),
+        fits.BinTableHDU(np.rec.fromarrays([text], names="json"), name="DETAILS"),
+    ]
+    return hdus
+
+
+def _values(record: Any, skip: tuple[str, ...] = ()) -> dict[str, Any]:
+    names = [field.name for field in fields(record) if field.name not in skip]
+    return {name.lstrip("_"): getattr(record, name) for name in names}
+
+
+def _restored(cls: type, values: dict[str, Any], arrays: tuple[str, ...], **more: Any) -> Any:
+    for field in fields(cls):
+        if field.name not in more:
+            value = values[field.name.lstrip("_")]
+            if isinstance(value, list):
+                value = np.array(value, float) if field.name in arrays else tuple(value)
+            more[field.name] = value
+    return cls(**more)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[CCDData, Extras]:
+    """Return the parts of a stored difference."""
+    path = Path(path).expanduser()
+    try:
+        # Opened here, so that Astropy never takes the name for a URL.
+        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            with fits.open(stream, memmap=False) as hdus:
+                _check_format(hdus[0].header.get(_FORMAT_KEY), path)
+                return _parts(hdus, path.name)
+    except DIAError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise DIAError(f"cannot open {path}: {error.strerror}; check the path") from error
+    except (
+        OSError,
+        EOFError,
+        KeyError,
+        IndexError,
+        TypeError,
+        ValueError,
+        fits.VerifyError,
+    ) as error:
+        cause = " ".join(str(error).split())[:80]
+        raise DIAError(
+            f"{path} is not a whole difference file ({cause}); copy it again, or repeat the subtraction"
+        ) from error
+
+
+def _check_format(number: object, path: Path) -> None:
+    if number is None:
+        raise DIAError(
+            f"{path} was not written by astropy-dbfdia (it has no {_FORMAT_KEY} card); "
+            "give the output of a subtraction, or open it with CCDData.read"
+        )
+    if number != FORMAT:
+        raise DIAError(
+            f"{path} has format {number}, and this version reads up to format {FORMAT}; "
+            "upgrade astropy-dbfdia"
+        )
+
+
+def _parts(hdus: fits.HDUList, name: str) -> tuple[CCDData, Extras]:
+    def array(key: str | int) -> np.ndarray:
+        data = np.asarray(hdus[key].data)
+        return data.astype(data.dtype.newbyteorder("="))
+
+    details = json.loads(hdus["DETAILS"].data["json"][0])
+    stored = {field: array(key) for field, key in _SOLUTION_HDUS.items()}
+    stored["design"] = stored["design"].astype(bool)
+    findings = tuple(Finding(**found) for found in details["quality"]["findings"])
+    extras = Extras(
+        model=array("MODEL"),
+        reference=array("REFERENCE"),
+        solution=_restored(KernelSolution, details["solution"], ("_background",), **stored),
+        registration=_restored(Registration, details["registration"], ("_coefficients",)),
+        quality=_restored(Quality, details["quality"], (), findings=findings),
+    )
+    header, wcs = split_header(hdus, hdus[0].shape, name)
+    image = CCDData(
+        array(0),
+        mask=array("MASK").astype(bool),
+        uncertainty=StdDevUncertainty(array("UNCERT"), copy=False),
+        unit=u.Unit(hdus[0].header["BUNIT"], parse_strict="silent"),
+        wcs=wcs,
+        meta=header,
+    )
+    return image, extras
