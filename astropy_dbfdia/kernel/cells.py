@@ -3,8 +3,15 @@
 import numpy as np
 
 from .. import _polynomial
-from .._threads import parallel_map
+from .._threads import parallel_for, parallel_map
 from .pixels import FitPixels
+
+
+def cell_index(
+    x: np.ndarray, y: np.ndarray, shape: tuple[int, ...], per_side: int
+) -> np.ndarray:
+    """Return the cell in which each pixel lies."""
+    return (y * per_side // shape[0] * per_side + x * per_side // shape[1]).astype(np.int16)
 
 
 class Cells:
@@ -13,65 +20,81 @@ class Cells:
     Parameters
     ----------
     pixels : FitPixels
-        The fit.
+        The fit, in the order of `cell_index`.
     design : ndarray of bool
         The design.
     per_side : int
         The number of cells along each axis of the frame.
+    terms : ndarray
+        The polynomial terms at every pixel, to the highest degree that is needed.
     """
 
-    def __init__(self, pixels: FitPixels, design: np.ndarray, per_side: int) -> None:
-        self.pixels = pixels
-        self.design = design
-        height, width = pixels.shape
-        cell = pixels.y * per_side // height * per_side + pixels.x * per_side // width
-        order = np.argsort(cell.astype(np.int16), kind="stable")
-        self.members = np.split(order, np.flatnonzero(np.diff(cell[order])) + 1)
+    def __init__(
+        self, pixels: FitPixels, design: np.ndarray, per_side: int, terms: np.ndarray
+    ) -> None:
+        self.pixels, self.design, self._terms = pixels, design, terms
+        cell = cell_index(pixels.x, pixels.y, pixels.shape, per_side)
+        self._starts = np.flatnonzero(np.diff(cell, prepend=-1))
+        self._members = list(map(slice, self._starts, [*self._starts[1:], len(cell)]))
         columns = np.flatnonzero(design)
-        self._rows = list(parallel_map(lambda m: pixels.gather(columns, m), self.members))
-        self._terms = np.empty((0, len(pixels)))
+        self._rows = np.empty((len(columns), len(pixels)), pixels.dtype)
+        parallel_for(lambda b: pixels.gather(columns, b, out=self._rows[:, b]), pixels.blocks)
+        self._weights, self._grams = np.zeros(len(pixels)), np.zeros(())
 
     def terms(self, degree: int) -> np.ndarray:
         """Return the polynomial terms at every pixel."""
-        count = _polynomial.n_terms(degree)
-        if len(self._terms) < count:
-            pixels = self.pixels
-            self._terms = _polynomial.terms(pixels.x, pixels.y, pixels.shape, degree)
-        return self._terms[:count]
+        return self._terms[: _polynomial.n_terms(degree)]
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Sum values over each cell."""
+        return np.add.reduceat(values, self._starts)
 
     def grams(self, weights: np.ndarray, background_degree: int) -> np.ndarray:
-        """Return each cell's Gram matrix: basis images, background terms, data."""
-        rest = np.vstack([self.terms(background_degree), self.pixels.values])
-        roots, size = np.sqrt(weights), len(self._rows[0])
+        """Return each cell's Gram matrix: basis images, background terms, data.
 
-        def gram(cell: int) -> np.ndarray:
-            members = self.members[cell]
-            rows = np.empty((size + len(rest), len(members)))
-            np.multiply(self._rows[cell], roots[members], out=rows[:size])
-            np.multiply(rest[:, members], roots[members], out=rows[size:])
+        If few weights differ from the last call's, only those pixels are visited.
+        """
+        parts = self._rows, self.terms(background_degree), self.pixels.values[None]
+        change = weights - self._weights
+        update = self._grams.ndim > 0 and np.count_nonzero(change) < len(change) / 4
+        edges, dtype = np.cumsum([0, *map(len, parts)]), self.pixels.dtype
+
+        def whole(members: slice) -> np.ndarray:
+            roots = np.sqrt(weights[members]).astype(dtype)
+            rows = np.empty((edges[-1], len(roots)), dtype)
+            for part, start, stop in zip(parts, edges, edges[1:], strict=False):
+                np.multiply(part[:, members], roots, out=rows[start:stop])
             return rows @ rows.T
 
-        return np.array(list(parallel_map(gram, range(len(self.members)))))
+        def difference(members: slice) -> np.ndarray:
+            changed = members.start + np.flatnonzero(change[members])
+            rows = np.vstack([part[:, changed] for part in parts])
+            return (rows * change[changed]) @ rows.T
+
+        if not update:
+            self._grams = np.zeros((len(self._members), edges[-1], edges[-1]))
+        found = parallel_map(difference if update else whole, self._members)
+        for total, gram in zip(self._grams, found, strict=True):
+            total += gram
+        self._weights = weights
+        return self._grams
 
     def centres(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weighted mean x and y of each cell."""
         weights = weights + np.finfo(float).tiny
-        x, y = (
-            np.array([np.average(axis[m], weights=weights[m]) for m in self.members])
-            for axis in (self.pixels.x, self.pixels.y)
-        )
-        return x, y
+        total = self.sums(weights)
+        return self.sums(weights * self.pixels.x) / total, self.sums(
+            weights * self.pixels.y
+        ) / total
 
     def convolved(self, kernel: np.ndarray) -> np.ndarray:
-        """Return the convolved source, for design pixels given for each term."""
-        terms = self.terms(_polynomial.degree_of(len(kernel)))
-        result = np.empty(len(self.pixels))
-        for members, rows in zip(self.members, self._rows, strict=True):
-            result[members] = np.einsum("tp,tp->p", kernel @ rows, terms[:, members])
-        return result
+        """Return the source convolved with each term's kernel, times that term."""
+        kernel = kernel.astype(self.pixels.dtype)
+        parts = parallel_map(lambda block: kernel @ self._rows[:, block], self.pixels.blocks)
+        return np.hstack(list(parts)) * self._terms[: len(kernel)]
 
     def correlated(self, values: np.ndarray, degree: int) -> np.ndarray:
-        """Return the transpose of `convolved` applied to a value at each pixel."""
-        weighted = self.terms(degree) * values
-        pairs = zip(self.members, self._rows, strict=True)
-        return np.sum([weighted[:, members] @ rows.T for members, rows in pairs], axis=0)
+        """Return the sum over the pixels of values × each term × each basis image."""
+        weighted = (self.terms(degree) * values).astype(self.pixels.dtype)
+        parts = parallel_map(lambda b: weighted[:, b] @ self._rows[:, b].T, self.pixels.blocks)
+        return np.sum(list(parts), axis=0, dtype=float)

@@ -10,14 +10,16 @@ only amplify noise.
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import lapack
 
+from .linear import cholesky, inverse_factor
 from .varying import VaryingFit
-from .weighting import cholesky
 
 # The μ at which half of the lost part is restored, and how sharply that turns over.
 HALF_RESTORED = 0.6
 STEEPNESS = 6
+# Residuals far below the noise show that it is overstated, or common to both frames;
+# then it shrinks nothing.
+NOISE_FREE = 0.02
 
 
 def noise_matrix(
@@ -35,9 +37,11 @@ def noise_matrix(
 
 def debiased(fit: VaryingFit, noise: np.ndarray) -> VaryingFit:
     """Return the fit with the shrinkage by ``noise``, the matrix D, undone."""
-    size = len(noise)
+    if fit.reduced_chi2 < NOISE_FREE:
+        return fit
+    size, noise = len(noise), noise * min(1.0, 2 * fit.reduced_chi2)
     factor = cholesky(fit.normal)
-    whitening = lapack.dtrtri(factor, lower=True)[0]
+    whitening = inverse_factor(factor)
     share, rotation = np.linalg.eigh(whitening[:, :size] @ noise @ whitening[:, :size].T)
     share = share.clip(0, 1 - 1e-9)
     restored = 1 / (1 + (share / (1 - share) * (1 / HALF_RESTORED - 1)) ** (STEEPNESS / 2))

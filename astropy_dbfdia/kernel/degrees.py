@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .linear import forward
 from .trials import Criterion, TrialFits, judge
-from .weighting import forward
 
 # What a richer polynomial must gain in score over the simplest. A needless degree
 # extrapolates badly; with this margin AICc takes one by chance under once in 1,000.

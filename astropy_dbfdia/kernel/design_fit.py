@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from .grid import count_groups, laplacian
-from .weighting import Weighting, cholesky, forward, penalty_matrix, solve
+from .grid import count_groups, laplacian, penalty_matrix
+from .linear import cholesky, forward, inverse_factor, solve
+from .weighting import Weighting
 
 # The paper's number of iterations of the noise model (section 5.3).
 ITERATIONS = 3
@@ -48,7 +48,7 @@ class DesignFit:
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The basis as rows, and the roughness (diagonal of LL) of each."""
-        whitening = lapack.dtrtri(self._factor, lower=True)[0]
+        whitening = inverse_factor(self._factor)
         if not self.regularization.any():
             return whitening, np.zeros(len(whitening))
         half = whitening @ laplacian(self.design)

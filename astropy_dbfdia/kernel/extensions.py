@@ -5,32 +5,13 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from .gram import JITTER, Gram
-from .grid import adjacency, count_groups, laplacian
-from .weighting import Weighting, backward, cholesky, forward, penalty_matrix, solve
+from .bordering import Bordering, border
+from .grid import adjacency, count_groups, laplacian, penalty_matrix
+from .linear import backward, cholesky, forward, solve
+from .weighting import Weighting
 
 # Makes L invertible. Far below its least non-zero eigenvalue, about 10 / N_κ².
 NULL_SHIFT = 1e-8
-
-
-class _Bordering:
-    """The Schur complement of the current normal matrix, for each candidate column."""
-
-    def __init__(
-        self, gram: Gram, inside: np.ndarray, candidates: np.ndarray, penalty: np.ndarray
-    ) -> None:
-        columns = np.append(inside, gram.pixels.data)
-        cross, diagonal = gram.border(columns, candidates)
-        block = gram.block(columns)
-        self.factor = cholesky(block[:-1, :-1] + penalty)
-        self.explained = forward(self.factor, block[:-1, -1])
-        self.overlap = forward(self.factor, cross[:-1])
-        schur = diagonal - np.vecdot(self.overlap, self.overlap, axis=0)
-        # A column that the design already spans must gain nothing, not 0/0.
-        self.schur = np.maximum(schur, 10 * JITTER * diagonal + np.finfo(float).tiny)
-        self.gradient = cross[-1] - self.explained @ self.overlap
-        gains = np.append(0, self.gradient**2 / self.schur)
-        self.objective = block[-1, -1] - self.explained @ self.explained - gains
 
 
 class Extensions:
@@ -43,13 +24,12 @@ class Extensions:
         self._design = design
         self._inside = weighting.pixels.parameters(design)
         self._candidates = candidates
-        self._penalty = np.zeros(())
         self.n_parameters = len(self._inside) + np.append(0, np.ones(len(candidates), int))
         self.regularization = np.zeros(len(candidates) + 1)
 
     @cached_property
-    def _bordering(self) -> _Bordering:
-        return _Bordering(self._weighting.gram, self._inside, self._candidates, self._penalty)
+    def _bordering(self) -> Bordering:
+        return self._weighting.growing.border(self._inside, self._candidates)
 
     @property
     def chi2(self) -> np.ndarray:
@@ -64,8 +44,10 @@ class Extensions:
     @property
     def initial_chi2(self) -> np.ndarray:
         """See `TrialFits`."""
-        gram = self._weighting.initial
-        return _Bordering(gram, self._inside, self._candidates, np.zeros(())).objective
+        weighting = self._weighting
+        if weighting.initial is weighting.gram:
+            return weighting.growing.border(self._inside, self._candidates).objective
+        return border(weighting.initial, self._inside, self._candidates).objective
 
     @property
     def log_determinant(self) -> np.ndarray:
@@ -80,9 +62,9 @@ class Extensions:
 
     @cached_property
     def _residual_products(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        gram = self._weighting.residual_gram
-        cross, diagonal = gram.border(self._inside, self._candidates)
-        return gram.block(self._inside), cross, diagonal
+        gram, inside = self._weighting.residual_gram, self._bordering.inside
+        cross, diagonal = gram.border(inside, self._candidates)
+        return gram.block(inside), cross, diagonal
 
     @property
     def effective_parameters(self) -> np.ndarray:
@@ -128,7 +110,7 @@ class PenalisedExtensions(Extensions):
         super().__init__(weighting, design, candidates)
         self.regularization = self.regularization + regularization
         self._strength = regularization * len(weighting.pixels)
-        self._penalty = penalty_matrix(design, regularization, len(weighting.pixels))
+        penalty = penalty_matrix(design, regularization, len(weighting.pixels))
         self._laplacian = np.pad(laplacian(design), (0, 1))
 
         adjacent = adjacency(candidates, self._inside[:-1], len(design))
@@ -138,7 +120,7 @@ class PenalisedExtensions(Extensions):
         self._links[self._linked, order, self._neighbours] = 1
         self._links[self._linked, order, -1] = -1
 
-        bordering = self._bordering
+        self._bordering = bordering = border(weighting.gram, self._inside, candidates, penalty)
         update = np.concatenate([self._links, _times(self._links, self._laplacian)], axis=1)
         core = np.zeros((len(candidates), 8, 8))
         core[:, :4, :4] = self._links @ self._links.mT

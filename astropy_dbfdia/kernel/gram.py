@@ -6,76 +6,95 @@ from .._threads import parallel_map
 from .grid import grow
 from .pixels import SMALL_FIT, FitPixels
 
-# Added to the diagonal, relative to it, so that the basis images of a noise-free
-# reference, which are dependent to rounding error, can still be factorised.
-JITTER = 1e-13
-# Rows gathered at once when many columns are needed only in passing.
-BATCH = 64
+# Columns gathered at once when they are needed only in passing.
+BATCH = 32
+# Columns for which a small fit makes room at first; untouched memory costs nothing.
+ROOM = 768
 
 
 class Gram:
     """Weighted inner products between columns, computed when first needed.
 
-    A search visits a small part of the grid, so the matrix starts empty and gains
-    the neighbourhood of whatever is asked for.
+    A search visits a small part of the grid, so the matrix starts empty and follows
+    the design. Each extension is a pass over the pixels, and so takes ``rings``
+    rings of neighbours in advance. ``slots`` gives each column's place in
+    ``matrix``, or -1.
     """
 
-    def __init__(self, pixels: FitPixels, weights: np.ndarray) -> None:
+    def __init__(self, pixels: FitPixels, weights: np.ndarray, rings: int = 1) -> None:
         self.pixels = pixels
         self._roots = np.sqrt(weights)
         self._known = np.empty(0, int)
-        self._slots = np.full(pixels.data + 1, -1)
-        self._matrix = np.empty((0, 0))
-        # A small fit keeps its weighted columns, and so can grow one at a time.
-        self._kept: list[np.ndarray] | None = [] if len(pixels) <= SMALL_FIT else None
+        self.slots = np.full(pixels.data + 1, -1)
+        self.matrix = np.empty((0, 0))
+        # A small fit keeps its weighted columns; a large one gathers them again.
+        self._small = len(pixels) <= SMALL_FIT
+        self._kept = np.empty((0, len(pixels)), pixels.dtype)
+        self._rings = rings if self._small else 2
 
     def block(self, columns: np.ndarray) -> np.ndarray:
         """Return the square sub-matrix of some columns."""
         self.require(columns)
-        slots = self._slots[columns]
-        return self._matrix.take(slots, axis=0).take(slots, axis=1)
+        slots = self.slots[columns]
+        return self.matrix.take(slots, axis=0).take(slots, axis=1)
+
+    def is_sweep(self, inside: np.ndarray, outside: np.ndarray) -> bool:
+        """Tell whether more columns are new than a frontier holds, as when seeding."""
+        return bool(np.count_nonzero(self.slots[outside] < 0) > 2 * len(inside) + 8)
 
     def border(self, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the products of ``inside`` with ``outside``, and the latter's diagonal."""
-        n_missing = np.count_nonzero(self._slots[outside] < 0)
-        # More than any frontier of the design: a sweep of the grid for a seed.
-        if n_missing > 2 * len(inside) + 8:
-            return self._sweep(inside, outside)
-        self.require(np.concatenate([inside, outside]))
-        rows, slots = self._slots[inside], self._slots[outside]
-        return self._matrix.take(rows, axis=0).take(slots, axis=1), self._matrix[slots, slots]
+        sweeping = self.is_sweep(inside, outside)
+        self.require(inside if sweeping else np.concatenate([inside, outside]))
+        rows, slots = self.slots[inside], self.slots[outside]
+        cross = self.matrix.take(rows, axis=0).take(slots, axis=1)
+        diagonal = self.matrix[slots, slots]
+        if sweeping:
+            missing = slots < 0
+            cross[:, missing], diagonal[missing] = self._sweep(inside, outside[missing])
+        return cross, diagonal
 
-    def require(self, columns: np.ndarray) -> None:
-        """Make sure that the matrix covers these columns."""
-        if (self._slots[columns] >= 0).all():
+    def require(self, columns: np.ndarray, likely: np.ndarray | None = None) -> None:
+        """Make sure that the matrix covers these columns.
+
+        If that takes a pass over the pixels, the neighbours of ``likely`` come too.
+        """
+        missing = columns[self.slots[columns] < 0]
+        if len(missing) == 0:
             return
-        wanted = np.zeros(len(self._slots), bool)
-        wanted[columns] = wanted[-2:] = True
-        if self._kept is None:
-            # Each extension is a pass over the pixels, so take a ring in advance.
-            side = self.pixels.side
-            wanted[:-2] = grow(wanted[:-2].reshape(side, side)).ravel()
-        new = np.flatnonzero(wanted & (self._slots < 0))
-        n_old = len(self._known)
+        wanted, side = np.zeros(len(self.slots), bool), self.pixels.side
+        wanted[missing if self._small else columns] = wanted[-2:] = True
+        if likely is not None:
+            wanted[likely] = True
+        wanted[:-2] = grow(wanted[:-2].reshape(side, side), self._rings).ravel()
+        new = np.flatnonzero(wanted & (self.slots < 0))
+        n_old, size = len(self._known), len(self._known) + len(new)
+        if self._small and size > len(self._kept):
+            kept = np.empty(
+                (min(max(ROOM, 2 * size), len(wanted)), len(self.pixels)), self.pixels.dtype
+            )
+            kept[:n_old] = self._kept[:n_old]
+            self._kept = kept
+
         strip = sum(parallel_map(lambda b: self._products(new, b), self.pixels.blocks))
-        matrix = np.empty((n_old + len(new),) * 2)
-        matrix[:n_old, :n_old] = self._matrix
+        matrix = np.empty((size, size))
+        matrix[:n_old, :n_old] = self.matrix
         matrix[n_old:] = strip
         matrix[:, n_old:] = np.transpose(strip)
-        added = np.arange(n_old, len(matrix))
-        matrix[added, added] *= 1 + JITTER
-        self._slots[new] = added
-        self._known, self._matrix = np.append(self._known, new), matrix
+        self.slots[new] = np.arange(n_old, size)
+        basis = self.slots[new[new != self.pixels.data]]
+        matrix[basis, basis] *= 1 + self.pixels.jitter
+        self._known, self.matrix = np.append(self._known, new), matrix
 
     def _products(self, new: np.ndarray, block: slice) -> np.ndarray:
-        rows = self.pixels.gather(new, block, self._roots)
-        if self._kept is None:
-            old = [self.pixels.gather(self._known, block, self._roots)]
+        n_old = len(self._known)
+        if self._small:
+            old, room = self._kept[:n_old, block], self._kept[n_old : n_old + len(new), block]
         else:
-            old = self._kept.copy()
-            self._kept.append(rows)
+            old, room = self.pixels.gather(self._known, block, self._roots), None
+        rows = self.pixels.gather(new, block, self._roots, room)
         # numpy sends an array times its own transpose to syrk.
-        return np.hstack([rows @ other.T for other in [*old, rows]])
+        return np.hstack([(old @ rows.T).T, rows @ rows.T], dtype=float)
 
     def _sweep(self, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def products(block: slice) -> np.ndarray:
@@ -89,4 +108,4 @@ class Gram:
             return result
 
         total = np.asarray(sum(parallel_map(products, self.pixels.blocks)))
-        return total[:-1], total[-1] * (1 + JITTER)
+        return total[:-1], total[-1] * (1 + self.pixels.jitter)

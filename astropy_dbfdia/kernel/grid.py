@@ -36,6 +36,12 @@ def touches_edge(design: np.ndarray) -> bool:
     return bool(design.sum() > design[1:-1, 1:-1].sum())
 
 
+def edge_share(kernel: np.ndarray) -> float:
+    """Return the part of |K| that lies on the edge of the grid."""
+    size = np.abs(kernel)
+    return float(1 - size[1:-1, 1:-1].sum() / size.sum()) if size.any() else 0.0
+
+
 def adjacency(first: np.ndarray, second: np.ndarray, side: int) -> np.ndarray:
     """Tell which columns of ``first`` share an edge with which of ``second``."""
     rows = np.abs(first[:, None] // side - second // side)
@@ -49,3 +55,11 @@ def laplacian(design: np.ndarray) -> np.ndarray:
     matrix = np.zeros((len(columns) + 1, len(columns) + 1))
     matrix[:-1, :-1] = np.diag(adjacent.sum(axis=1)) - adjacent
     return matrix
+
+
+def penalty_matrix(design: np.ndarray, regularization: float, n_pixels: int) -> np.ndarray:
+    """Return λ N_dat LL, which added to H gives the paper's H_P."""
+    if regularization == 0:
+        return np.zeros((np.count_nonzero(design) + 1,) * 2)
+    matrix = laplacian(design)
+    return regularization * n_pixels * matrix @ matrix

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._threads import parallel_map
 
-# Pixels per block: a block of a few hundred basis images stays in the CPU's cache.
-BLOCK = 4096
-# Fits up to this many pixels are small enough to treat as a single block.
+# Pixels per block: a block of a few hundred basis images stays in the CPU's last cache.
+BLOCK = 8192
+# Fits up to this many pixels can keep their basis images, and afford to refit them.
 SMALL_FIT = 25_000
 
 
@@ -33,6 +33,8 @@ class FitPixels:
         The data at those pixels.
     radius : int
         Half-width of the grid of candidate pixels.
+    dtype : type, optional
+        The precision of the basis images. Sums over blocks are always double.
     """
 
     source: np.ndarray
@@ -41,6 +43,7 @@ class FitPixels:
     y: np.ndarray
     values: np.ndarray
     radius: int
+    dtype: type = np.float64
 
     def __len__(self) -> int:
         return len(self.values)
@@ -50,6 +53,14 @@ class FitPixels:
         """The shape of the frame."""
         height, width = self.source.shape
         return height - 2 * self.margin, width - 2 * self.margin
+
+    @property
+    def jitter(self) -> float:
+        """What to add to a Gram matrix's diagonal, relative to it, to outweigh rounding.
+
+        Without it the basis images of a noise-free reference could not be factorised.
+        """
+        return 1e-13 if self.dtype == np.float64 else 2e-6
 
     @property
     def side(self) -> int:
@@ -69,7 +80,7 @@ class FitPixels:
     @property
     def blocks(self) -> list[slice]:
         """Consecutive runs of pixels that together cover the fit."""
-        step = SMALL_FIT if len(self) <= SMALL_FIT else BLOCK
+        step = max(1, -(-len(self) // max(1, round(len(self) / BLOCK))))
         return [slice(start, start + step) for start in range(0, len(self), step)]
 
     @cached_property
@@ -88,15 +99,17 @@ class FitPixels:
     def gather(
         self,
         columns: np.ndarray,
-        block: slice | np.ndarray = slice(None),
+        block: slice = slice(None),
         scale: np.ndarray | None = None,
+        out: np.ndarray | None = None,
     ) -> np.ndarray:
         """Sample some columns over a block, one to a row, times ``scale`` if given."""
         corners = self._corners[block]
         flat, width = self.source.ravel(), self.source.shape[1]
         side, last = self.side, self.side - 1
         background, data = self.background, self.data
-        rows = np.empty((len(columns), len(corners)))
+        rows = np.empty((len(columns), len(corners)), self.dtype) if out is None else out
+        direct = flat.dtype == rows.dtype
         for row, column in zip(rows, columns.tolist(), strict=True):
             if column == background:
                 row[:] = 1.0
@@ -104,12 +117,17 @@ class FitPixels:
                 row[:] = self.values[block]
             else:
                 start = (last - column // side) * width + last - column % side
-                row[:] = flat[start:].take(corners)
+                # Every index is in range; "wrap" only spares a check and a buffer.
+                if direct:
+                    flat[start:].take(corners, mode="wrap", out=row)
+                else:
+                    row[:] = flat[start:].take(corners, mode="wrap")
         if scale is not None:
-            rows *= scale[block]
+            rows *= scale[block].astype(rows.dtype, copy=False)
         return rows
 
     def combine(self, columns: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the sum of columns times coefficients at every pixel."""
+        coefficients = coefficients.astype(self.dtype)
         parts = parallel_map(lambda b: coefficients @ self.gather(columns, b), self.blocks)
-        return np.concatenate(list(parts))
+        return np.concatenate(list(parts), dtype=float)

@@ -17,6 +17,8 @@ class Trial:
 
     fit: DesignFit
     index: int = 0
+    # Spares a factorisation when the screening has already given it.
+    screened_chi2: float | None = None
 
     @property
     def design(self) -> np.ndarray:
@@ -31,7 +33,11 @@ class Trial:
     @property
     def chi2(self) -> float:
         """χ² of the fit."""
-        return float(self.fit.chi2[self.index])
+        return (
+            float(self.fit.chi2[self.index])
+            if self.screened_chi2 is None
+            else self.screened_chi2
+        )
 
     def model(self) -> np.ndarray:
         """Return the model at the fitted pixels."""
@@ -60,11 +66,11 @@ class Referee:
 
     def best_extension(self, columns: np.ndarray, margin: float) -> tuple[Trial, float]:
         """Return the best design that adds one of these columns, and its gain."""
-        columns, gains = self._screen(columns)
+        columns, gains, chi2 = self._screen(columns)
         designs = [self._extended(column) for column in columns[: self.FINALISTS]]
         if len(self.strengths) > 1:
             return self.best_of(designs)
-        return Trial(DesignFit(self.weighting, designs[0], self.strengths)), gains[0]
+        return Trial(DesignFit(self.weighting, designs[0], self.strengths), 0, chi2), gains[0]
 
     def accept(self, trial: Trial) -> None:
         """Make a trial the current design."""
@@ -79,8 +85,8 @@ class Referee:
         design.flat[column] = True
         return design
 
-    def _screen(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the columns, best first, and the gain in score that each promises."""
+    def _screen(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the columns, best first, the gain that each promises, and the best's χ²."""
         arguments = self.weighting, self.current.design, columns
         strength = self.current.regularization
         batch = (
@@ -88,7 +94,7 @@ class Referee:
         )
         gains = _below_first(judge(self.criterion, TrialFits(len(self.pixels), [batch])))
         order = np.argsort(-gains, kind="stable")
-        return columns[order], gains[order]
+        return columns[order], gains[order], float(batch.chi2[1 + order[0]])
 
     def _fit(self, design: np.ndarray) -> Trial:
         return self._tuned(DesignFit(self.weighting, design, self.strengths))
@@ -140,7 +146,7 @@ class IteratingReferee(Referee):
 
     def best_extension(self, columns: np.ndarray, margin: float) -> tuple[Trial, float]:
         """Return the best design that adds one of these columns, and its gain."""
-        columns, promised = self._screen(columns)
+        columns, promised, chi2 = self._screen(columns)
         if not np.isfinite(promised[0]):
             return self.best_of([self._extended(columns[0])])
         doubt = self.DOUBT_WITH_TRACE if self.weighting.residuals_used else self.DOUBT
@@ -150,7 +156,7 @@ class IteratingReferee(Referee):
             unrivalled = close == 1 and promised[0] - margin > doubt
             if unrivalled or promised[0] - margin < -2 * doubt:
                 fit = DesignFit(self.weighting, self._extended(columns[0]), self.strengths)
-                return Trial(fit), promised[0]
+                return Trial(fit, 0, chi2), promised[0]
 
         best, best_gain, surprise = self.current, -np.inf, 0.0
         for count, (column, promise) in enumerate(zip(columns, promised, strict=True)):
@@ -169,7 +175,9 @@ class IteratingReferee(Referee):
         if self.weighting.residuals_used or abs(self._weighted_at - trial.chi2) > self.STALE:
             model = trial.model()
             variance = self._noise(model)
-            self.weighting = Weighting(self.pixels, variance, model, self.weighting.initial)
+            self.weighting = Weighting(
+                self.pixels, variance, model, self.weighting.initial, rings=0
+            )
             self._weighted_at = float(((self.pixels.values - model) ** 2 / variance).sum())
 
     def conclude(self) -> tuple[Trial, float]:

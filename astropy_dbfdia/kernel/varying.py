@@ -3,7 +3,8 @@
 The kernel is a constant part, plus polynomials times *modes* that sum to zero, plus
 a polynomial times the kernel's own shape. Only the last changes the scale. The
 normal matrix is a sum over cells, in each of which the polynomials are taken as
-constant, and one step on the exact residuals then removes that approximation.
+constant, and one step on the exact residuals then removes that approximation, and
+the rounding of single precision.
 """
 
 from collections.abc import Sequence
@@ -16,9 +17,9 @@ from .._polynomial import n_terms
 from . import degrees
 from .cells import Cells
 from .degrees import NestedFits
-from .gram import JITTER
+from .grid import penalty_matrix
+from .linear import cholesky, forward, solve
 from .trials import Criterion
-from .weighting import cholesky, forward, penalty_matrix, solve
 
 # A weak prior on each varying coefficient, as a part of the kernel's norm. It keeps
 # the polynomial sane where there are no stars.
@@ -43,11 +44,12 @@ class VaryingFit:
     scale_degree: int
     covariance: np.ndarray
     normal: np.ndarray
+    reduced_chi2: float
 
     def model(self, cells: Cells) -> np.ndarray:
         """Return the model at the fitted pixels."""
         terms = cells.terms(_polynomial.degree_of(len(self.background)))
-        return cells.convolved(self.kernel) + self.background @ terms
+        return cells.convolved(self.kernel).sum(axis=0) + self.background @ terms
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ class VaryingSystem:
         The design's basis images.
     weights : ndarray
         1/σ² at each pixel, and 0 for one that is rejected.
+    dispersion : float
+        The factor by which the true variances exceed those.
     regularization : float
         λ.
     source_noise : ndarray
@@ -98,22 +102,21 @@ class VaryingSystem:
         self,
         cells: Cells,
         weights: np.ndarray,
+        dispersion: float,
         regularization: float,
         source_noise: np.ndarray,
         background_degree: int,
     ) -> None:
-        self._cells, self._weights = cells, weights
+        self._cells, self._weights = cells, weights / dispersion
+        self._dispersion = dispersion
         self._n_pixels = int(np.count_nonzero(weights))
         self._size = size = len(source_noise)
         self._penalty = penalty_matrix(cells.design, regularization, self._n_pixels)[:-1, :-1]
         self._grams = cells.grams(weights, background_degree)
-        self._shares = np.array([weights[m].sum() for m in cells.members]) / weights.sum()
-        if regularization:
-            self._grams[:, :size, :size] += self._shares[:, None, None] * self._penalty
+        self._shares = cells.sums(weights) / weights.sum()
         self._centres = cells.centres(weights * cells.pixels.values**2)
 
-        total = self._grams.sum(axis=0)
-        total[np.diag_indices_from(total)] *= 1 + JITTER
+        total = self._summed(np.ones((1, len(self._shares))))[0]
         self._normal = total[: size + 1, : size + 1].copy()
         kernel = solve(cholesky(self._normal), total[: size + 1, -1])[:size]
         self._norm = max(float(np.linalg.norm(kernel)), np.sqrt(np.finfo(float).eps))
@@ -139,6 +142,17 @@ class VaryingSystem:
         count = min(max(int(useful.sum()), FEWEST_MODES), size - 1)
         return np.column_stack([modes, shape / np.linalg.norm(shape)]), count
 
+    def _summed(self, factors: np.ndarray) -> np.ndarray:
+        """Sum the cells' penalised Gram matrices, once for each row of factors."""
+        sums = np.tensordot(factors / self._dispersion, self._grams, 1)
+        kernel = np.arange(self._size)
+        sums[:, kernel, kernel] *= 1 + self._cells.pixels.jitter
+        if self._penalty.any():
+            sums[:, : self._size, : self._size] += np.multiply.outer(
+                factors @ self._shares, self._penalty
+            )
+        return sums
+
     def _in_basis(self, grams: np.ndarray) -> np.ndarray:
         size = self._size
         grams[:, :, :size] = grams[:, :, :size] @ self._basis
@@ -150,7 +164,7 @@ class VaryingSystem:
         known = len(self._moments)
         if known < n_terms(2 * degree):
             terms = _polynomial.terms(*self._centres, self._cells.pixels.shape, 2 * degree)
-            new = self._in_basis(np.tensordot(terms[known:], self._grams, 1))
+            new = self._in_basis(self._summed(terms[known:]))
             self._moments = np.concatenate([self._moments, new])
         width = self._moments.shape[1]
         products = _polynomial.product_terms(degree) * width**2
@@ -246,12 +260,21 @@ class VaryingSystem:
             table[layout.term[of_kernel], layout.function[of_kernel]] = parameters[of_kernel]
             kernel, background = table @ self._basis.T, parameters[~of_kernel]
             return VaryingFit(
-                kernel, background, kernel_degree, scale_degree, covariance, self._normal
+                kernel,
+                background,
+                kernel_degree,
+                scale_degree,
+                covariance,
+                self._normal,
+                reduced_chi2,
             )
 
         covariance = half.T @ half
         parameters = solve(factor, right)
-        if layout.term.any():
+        reduced_chi2 = (
+            self._dispersion * (self._moments[0, -1, -1] - right @ parameters) / self._n_pixels
+        )
+        if layout.term.any() or self._cells.pixels.dtype != np.float64:
             gradient = self._gradient(unpack(parameters), layout)
             gradient -= self._prior(layout) * parameters
             step = solve(factor, gradient)

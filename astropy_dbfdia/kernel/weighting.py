@@ -3,11 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from .._errors import DIAError
+from .bordering import GrowingFactor
 from .gram import Gram
-from .grid import laplacian
 from .pixels import FitPixels
 
 
@@ -25,6 +23,8 @@ class Weighting:
         the trace of TIC and GIC_P. Without it they are taken to be 1σ.
     initial : Gram, optional
         The Gram matrix of the first iteration, if its variances were different.
+    rings : int, optional
+        See `Gram`; 0 suits weights that will soon be replaced.
     """
 
     def __init__(
@@ -33,11 +33,14 @@ class Weighting:
         variance: np.ndarray,
         model: np.ndarray | None = None,
         initial: Gram | None = None,
+        rings: int = 1,
     ) -> None:
         self.pixels = pixels
         self.variance = variance
-        self.gram = Gram(pixels, 1 / variance)
+        self.gram = Gram(pixels, 1 / variance, rings)
+        self._rings = rings
         self.initial = initial or self.gram
+        self.growing = GrowingFactor(self.gram)
         self._model = model
         self._residual_gram: Gram | None = None
 
@@ -53,46 +56,12 @@ class Weighting:
             return self.gram
         if self._residual_gram is None:
             residuals = self.pixels.values - self._model
-            self._residual_gram = Gram(self.pixels, (residuals / self.variance) ** 2)
+            self._residual_gram = Gram(
+                self.pixels, (residuals / self.variance) ** 2, self._rings
+            )
         return self._residual_gram
 
     @property
     def residuals_used(self) -> bool:
         """Whether a criterion has asked for a statistic that needs the residuals."""
         return self._residual_gram is not None
-
-
-def cholesky(matrix: np.ndarray) -> np.ndarray:
-    """Return the lower Cholesky factor, adding a ridge if rounding requires it."""
-    for ridge in (0.0, 1e-11, 1e-9, 1e-7):
-        steadied = matrix + np.diag(ridge * matrix.diagonal()) if ridge else matrix
-        factor, failed = lapack.dpotrf(steadied, lower=True)
-        if not failed:
-            return factor
-    raise DIAError(
-        "the kernel cannot be solved, because the reference is blank over the fitted "
-        "pixels; check that both frames show stars where neither is masked"
-    )
-
-
-def forward(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve ``factor @ x = right``."""
-    return lapack.dtrtrs(factor, right, lower=True)[0]
-
-
-def backward(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve ``factor.T @ x = right``."""
-    return lapack.dtrtrs(factor, right, lower=True, trans=1)[0]
-
-
-def solve(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve ``factor @ factor.T @ x = right``."""
-    return lapack.dpotrs(factor, right, lower=True)[0]
-
-
-def penalty_matrix(design: np.ndarray, regularization: float, n_pixels: int) -> np.ndarray:
-    """Return λ N_dat LL, which added to H gives the paper's H_P."""
-    if regularization == 0:
-        return np.zeros((np.count_nonzero(design) + 1,) * 2)
-    matrix = laplacian(design)
-    return regularization * n_pixels * matrix @ matrix

@@ -8,7 +8,7 @@ from ..criteria import SelectionCriterion
 from ..images.sky import clipped_rms
 from ..kernel import degrees
 from ..kernel.degrees import NestedFits
-from ..kernel.weighting import cholesky, solve
+from ..kernel.linear import cholesky, solve
 
 # More pixels than this fix the background far better than the noise requires.
 MOST_PIXELS = 300_000

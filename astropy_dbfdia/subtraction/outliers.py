@@ -84,25 +84,23 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[order][np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
-def clipped_pixels(
-    normalized: np.ndarray, brightness: np.ndarray, usable: np.ndarray, clip: float
-) -> np.ndarray:
-    """Flag pixels beyond ``clip`` times the scatter of equally bright ones.
+def excess_scatter(normalized: np.ndarray, brightness: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Return, for each pixel, by how much equally bright ones exceed the noise model.
 
-    Real stars' cores exceed the noise model, and to clip them all would throw away
-    the pixels that matter most.
+    Real stars' cores do, through non-linearity and flat-field errors, and to clip
+    them all would throw away the pixels that matter most.
     """
-    level = np.log2(np.maximum(brightness, 2)).astype(np.int8)
-    scatter = np.ones(level.max() + 1)
-    pooled = np.empty(0)
-    waiting = []
-    for value in range(level.max(), 0, -1):
-        pooled = np.append(pooled, normalized[usable & (level == value)])
-        waiting.append(value)
-        if len(pooled) >= PER_BIN or value == 1:
-            scatter[waiting] = max(1.0, clipped_rms(pooled))
-            pooled, waiting = np.empty(0), []
-    return np.abs(normalized) >= clip * scatter[level]
+    level = np.log2(np.maximum(brightness, 1))
+    bins = np.where(usable, level, -1).astype(np.int8)
+    centres, scatters, pooled = [], [], np.empty(0, int)
+    for value in range(bins.max(), -1, -1):
+        pooled = np.append(pooled, np.flatnonzero(bins == value))
+        if len(pooled) >= PER_BIN or (value == 0 and len(pooled)):
+            centres.append(level[pooled].mean())
+            # Only what is beyond chance counts.
+            scatters.append(max(1.0, clipped_rms(normalized[pooled]) - 1 / np.sqrt(len(pooled))))
+            pooled = pooled[:0]
+    return np.interp(level, centres[::-1], scatters[::-1]) if centres else np.ones(len(level))
 
 
 def disturbed(sample: Sample, clipped: np.ndarray) -> np.ndarray:

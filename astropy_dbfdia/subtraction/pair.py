@@ -196,7 +196,9 @@ def _flux_ratio(target: Profile, reference: Profile, noise_ratio: float) -> floa
 def _radius(target: Profile, reference: Profile, shape: tuple[int, ...]) -> int:
     """Return a generous half-width: pixels that the search never visits cost little."""
     spread = np.sqrt(abs(target.reach**2 - reference.reach**2))
-    radius = min(int(np.ceil(spread)) + LEAST_RADIUS, MOST_RADIUS)
+    # Real stars differ in their wings too, so broad ones need room even when alike.
+    wanted = max(spread + 3, min(target.reach, reference.reach) + 1, LEAST_RADIUS)
+    radius = min(int(np.ceil(wanted)), MOST_RADIUS)
     return max(min(radius, min(shape) // 6), 1)
 
 

@@ -4,11 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import DIAError
-from ..kernel.grid import touches_edge
+from ..kernel.grid import penalty_matrix, touches_edge
+from ..kernel.linear import cholesky, solve
 from ..kernel.pixels import FitPixels
 from ..kernel.published import design_kernel
 from ..kernel.search import Selection
-from ..kernel.weighting import cholesky, penalty_matrix, solve
 from .fit import PairFit, spread_out
 from .options import Options
 from .pair import WIDENING, Pair

@@ -9,12 +9,13 @@ from .._errors import DIAError
 from ..criteria import BIC, SelectionCriterion
 from ..designers import IKDA, KernelDesigner
 from ..images.stars import FWHM_PER_SIGMA
-from ..kernel.cells import Cells
+from ..kernel.cells import Cells, cell_index
 from ..kernel.convolution import variance_kernel
 from ..kernel.debias import debiased, noise_matrix
-from ..kernel.grid import squared_distances, touches_edge
+from ..kernel.grid import edge_share, squared_distances
 from ..kernel.referee import Referee
 from ..kernel.search import Selection, select_design
+from ..kernel.trials import TrialFits
 from ..kernel.varying import VaryingFit, VaryingSystem
 from ..kernel.weighting import Weighting
 from . import footprint, outliers
@@ -27,12 +28,26 @@ from .sample import Sample, choose_sample
 # under the stars. A degree also needs this many good stars for each of its terms.
 PILOT_DEGREE, KERNEL_DEGREE, BACKGROUND_DEGREE = 2, 4, 3
 STARS_PER_TERM = 4
+PILOT_SEEDS = 3
 GOOD_STAR = 10.0
 # The most solutions for one design while the outliers settle.
-PILOT_ROUNDS, FINAL_ROUNDS = 3, 2
-# They have settled when the pixels that change sides hold less of the information.
-SETTLED = 0.02
+ROUNDS = 3
+# Pixels that prove innocent are worth solving again for if they add this much.
+REGAINED = 0.2
 FEWEST_PIXELS = 30
+# Residuals beyond 3σ are what the pilot failed to model, not the noise.
+CAPPED = 9.0
+# The source's noise keeps the normal matrix from being singular. When it makes up
+# this part of the diagonal, it dwarfs the rounding of single precision.
+SINGLE_PRECISION_FLOOR = 1e-4
+# Cells along each axis of the frame, in each of which a varying kernel is nearly constant.
+LEAST_CELLS = 8
+# A design is chosen on about this many pixels, which hold most of the information,
+# from at least this many stars; its coefficients are fitted to the whole sample.
+PILOT_PIXELS, SEARCH_PIXELS, SEARCH_STARS = 6_000, 16_000, 25
+# The grid is widened while more than this part of the kernel lies on its edge. Faint
+# wings reach any edge, and to follow them costs much and gains nothing.
+CRAMPED = 0.02
 
 
 @dataclass(frozen=True)
@@ -53,12 +68,26 @@ class _State:
     n_rejected: int = 0
 
 
+class _Outline(SelectionCriterion):
+    """The pilot's criterion: the main features of the kernel, whatever the noise."""
+
+    name = "pilot"
+    # Each basis function must lower χ² by this part of itself.
+    LEAST_GAIN = 0.002
+
+    def score(self, fit: TrialFits) -> np.ndarray:
+        cost = max(np.log(fit.n_pixels), self.LEAST_GAIN * fit.n_pixels)
+        return fit.chi2 / max(fit.chi2[0] / fit.n_pixels, 1.0) + cost * fit.n_parameters
+
+
 def fit_robust(pair: Pair, options: Options) -> PairFit:
     """Design and fit the kernel on the most informative pixels."""
     fitter = _Fitter(pair, choose_sample(pair), options)
     state = fitter.first_state()
 
-    pilot = fitter.search(state, IKDA(seeds=3), BIC())
+    # The pilot must follow whatever shape the real design can.
+    seeds = options.designer.seeds if isinstance(options.designer, IKDA) else PILOT_SEEDS
+    pilot = fitter.search(state, IKDA(seeds=seeds), _Outline())
     _, state = fitter.solve(pilot, state, BIC(), pilot=True)
 
     selection = fitter.search(state, options.designer, options.criterion, pilot.trial.design)
@@ -83,9 +112,29 @@ class _Fitter:
     """The steps of the fit, on one sample of pixels."""
 
     def __init__(self, pair: Pair, sample: Sample, options: Options) -> None:
+        degrees = options.kernel_degree or 0, options.scale_degree or 0
+        self.per_side = max(LEAST_CELLS, 2 * max(degrees))
+        shape = pair.fixed.data.shape
+        order = np.argsort(cell_index(sample.x, sample.y, shape, self.per_side), kind="stable")
+        sample = replace(
+            sample, x=sample.x[order], y=sample.y[order], owner=sample.owner[order]
+        )
+        highest = max(
+            KERNEL_DEGREE, BACKGROUND_DEGREE, options.background_degree or 0, *degrees
+        )
+        self.terms = _polynomial.terms(sample.x, sample.y, shape, highest)
         self.pair, self.sample, self.options = pair, sample, options
         self.pixels = pair.pixels(sample.x, sample.y, pair.radius)
+        at = sample.y + pair.source.margin, sample.x + pair.source.margin
+        self.source_values, self.source_variance = (
+            pair.source.data[at],
+            pair.source.variance[at],
+        )
         self.noise = pair.fixed.noise.at((sample.y, sample.x)).shifted(-pair.fixed.sky)
+        weights = 1 / self.noise.variance(self.pixels.values)
+        floor = (weights @ self.source_variance) / (weights @ self.source_values**2)
+        if pair.source.data.dtype == np.float32 and floor > SINGLE_PRECISION_FLOOR:
+            self.pixels = replace(self.pixels, dtype=np.float32)
         self.near_bad = footprint.near_bad(pair.source, self.pixels)
 
     def first_state(self) -> _State:
@@ -98,10 +147,9 @@ class _Fitter:
         keep = ~footprint.spoiled_at(source, guess, pixels, self.near_bad)
         own = self.noise.variance(pixels.values)
         if self.options.clip:
-            at = pixels.y + source.margin, pixels.x + source.margin
-            total = own + source.variance[at]
+            total = own + self.source_variance
             changed = outliers.changed_by_aperture(
-                self.sample, pixels.values, source.data[at], total, keep, self.options.clip
+                self.sample, pixels.values, self.source_values, total, keep, self.options.clip
             )
             keep &= ~self.sample.of_stars(changed)
         return _State(own + footprint.variance_at(source, guess, pixels), keep)
@@ -113,34 +161,59 @@ class _Fitter:
         criterion: SelectionCriterion,
         expected: np.ndarray | None = None,
     ) -> Selection:
-        """Select a design for the kernel's constant part, widening the grid if need be."""
-        keep = state.keep
-        if keep.sum() < FEWEST_PIXELS:
-            raise DIAError(
-                f"only {keep.sum()} pixels are good in both {self.pair.names[0]} and "
-                f"{self.pair.names[1]}; check their masks and the saturation level"
-            )
+        """Select a design for the kernel's constant part, widening the grid if need be.
+
+        The pilot's search has no ``expected`` design.
+        """
+        keep = self._for_search(state, PILOT_PIXELS if expected is None else SEARCH_PIXELS)
         model = None if state.model is None else (state.model - state.varying)[keep]
+        if expected is not None:
+            reach = int(np.abs(np.argwhere(expected) - len(expected) // 2).max())
+            self._widen(2 * reach + 1)
         while True:
             pixels = replace(self.pixels, values=self.pixels.values - state.varying).subset(
                 keep
             )
             weighting = Weighting(pixels, state.variance[keep] * state.dispersion, model)
             if expected is not None:
-                padded = np.pad(expected, pixels.radius - len(expected) // 2)
-                weighting.gram.require(np.flatnonzero(padded))
+                weighting.gram.require(
+                    np.flatnonzero(np.pad(expected, pixels.radius - len(expected) // 2))
+                )
             selection = select_design(Referee(weighting, criterion), designer)
-            expected = selection.trial.design
+            trial, expected = selection.trial, selection.trial.design
             if not expected.any():
                 raise DIAError(
                     f"designer {designer.name!r} with criterion {criterion.name!r} finds no kernel "
                     f"that turns {self.pair.names[1]} into {self.pair.names[0]}; check that both "
                     "show the same stars, in the same place if alignment is off"
                 )
-            wider = pixels.radius + WIDENING
-            if wider > self.pair.source.margin or not touches_edge(expected):
+            kernel = spread_out(trial.fit.coefficients[[trial.index], :-1], expected)[0]
+            if edge_share(kernel) < CRAMPED or not self._widen(pixels.radius + 2 * WIDENING):
                 return selection
-            self.pixels = replace(self.pixels, radius=wider)
+
+    def _widen(self, radius: int) -> bool:
+        """Widen the grid towards a radius, and tell whether that was possible."""
+        radius = min(radius, self.pair.source.margin)
+        if radius <= self.pixels.radius:
+            return False
+        self.pixels = replace(self.pixels, radius=radius)
+        return True
+
+    def _for_search(self, state: _State, budget: int) -> np.ndarray:
+        """Return the indices of the kept pixels of the brightest stars, and of some sky."""
+        kept = np.flatnonzero(state.keep)
+        if len(kept) < FEWEST_PIXELS:
+            raise DIAError(
+                f"only {len(kept)} pixels are good in both {self.pair.names[0]} and "
+                f"{self.pair.names[1]}; check their masks and the saturation level"
+            )
+        owner = self.sample.owner[kept]
+        last = np.searchsorted(np.cumsum(np.bincount(owner + 1)[1:]), budget)
+        # Broad stars are few to the budget, and then the pixels are thinned instead.
+        kept = kept[(owner <= max(last, SEARCH_STARS)) & ((owner >= 0) | (kept % 4 == 0))]
+        if len(kept) > 1.2 * budget:
+            kept = kept[np.linspace(0, len(kept) - 1, budget).astype(int)]
+        return kept
 
     def solve(
         self, selection: Selection, state: _State, criterion: SelectionCriterion, *, pilot: bool
@@ -148,23 +221,45 @@ class _Fitter:
         """Solve for the varying kernel, and again while the outliers change."""
         design = selection.trial.design
         kernel_degrees, scale_degrees, background_degrees = self._degrees(state, pilot)
-        cells = Cells(self.pixels, design, max(8, 2 * max(*kernel_degrees, *scale_degrees)))
+        cells = Cells(self.pixels, design, self.per_side, self.terms)
         # λ was chosen against weights that were divided by the dispersion.
         strength = selection.trial.regularization * state.dispersion
-        for _ in range(PILOT_ROUNDS if pilot else FINAL_ROUNDS):
-            weights = state.keep / (state.variance * state.coherence)
-            noise = self._source_noise(design, weights)
+        variance = state.variance
+        for round_ in range(ROUNDS):
+            weights = state.keep / variance
+            noise = self._source_noise(design, weights) / state.coherence
             system = VaryingSystem(
-                cells, weights, strength / state.coherence, noise, background_degrees[-1]
+                cells,
+                weights,
+                state.coherence,
+                strength / state.coherence,
+                noise,
+                background_degrees[-1],
             )
             fit = system.solve(criterion, kernel_degrees, scale_degrees, background_degrees)
             fit = debiased(fit, noise)
             previous, state = state, self._judged(fit, cells)
-            information = self.pixels.values**2 / state.variance
-            moved = information[state.keep != previous.keep].sum()
-            if moved <= SETTLED * information[previous.keep].sum():
+            if pilot and round_ == 0:
+                variance = state.variance
+            if self._settled(previous, state, int(design.sum())):
                 break
-        return fit, replace(state, keep=state.keep if pilot else previous.keep)
+        return fit, state if pilot else previous
+
+    def _settled(self, previous: _State, state: _State, n_basis: int) -> bool:
+        """Tell whether solving again would move the kernel by less than its noise."""
+        information = self.pixels.values**2 / state.variance
+        shares = information / information[previous.keep].sum()
+        dropped, regained = previous.keep & ~state.keep, state.keep & ~previous.keep
+        misfit = (
+            (self.pixels.values - state.model)[dropped] ** 2 / state.variance[dropped]
+        ).sum()
+        # Outliers pull on the fit by their χ² times their leverage, which is at least
+        # their share of the pixels' freedom.
+        leverage = max(shares[dropped].sum(), n_basis / len(shares))
+        return bool(
+            misfit * leverage < state.coherence * n_basis / 2
+            and shares[regained].sum() < REGAINED
+        )
 
     def _degrees(self, state: _State, pilot: bool) -> tuple[list[int], list[int], list[int]]:
         options, sample = self.options, self.sample
@@ -202,7 +297,8 @@ class _Fitter:
         """Return the weights and outliers that a fit implies."""
         pixels, source, sample = self.pixels, self.pair.source, self.sample
         terms = spread_out(fit.kernel, cells.design)
-        light, constant = cells.convolved(fit.kernel), cells.convolved(fit.kernel[:1])
+        by_term = cells.convolved(fit.kernel)
+        light, constant = by_term.sum(axis=0), by_term[0]
         model = light + fit.background @ cells.terms(_polynomial.degree_of(len(fit.background)))
         own, borrowed = self.noise.variance(model), footprint.variance_at(source, terms, pixels)
         variance = own + borrowed
@@ -210,13 +306,14 @@ class _Fitter:
         normalized, brightness = residuals / sigma, np.abs(light) / sigma
 
         keep = ~footprint.spoiled_at(source, terms, pixels, self.near_bad)
+        scatter = outliers.excess_scatter(normalized, brightness, keep)
         n_clipped = n_rejected = 0
         if clip := self.options.clip:
             changed = outliers.changed_by_fit(
                 sample, light, residuals, keep / variance, borrowed, clip
             )
             keep &= ~sample.of_stars(changed)
-            clipped = outliers.clipped_pixels(normalized, brightness, keep, clip) & keep
+            clipped = keep & (np.abs(normalized) >= clip * scatter)
             changed |= outliers.disturbed(sample, clipped)
             keep &= ~sample.of_stars(changed)
             n_clipped, n_rejected = int((clipped & keep).sum()), int(changed.sum())
@@ -235,7 +332,7 @@ class _Fitter:
             keep,
             model,
             model - constant,
-            _excess(squares, np.minimum(emphasis, 3.0)),
+            _excess(np.minimum(squares, CAPPED), np.minimum(emphasis, 3.0)),
             _excess(squares, emphasis) * float(inflation),
             n_clipped,
             n_rejected,

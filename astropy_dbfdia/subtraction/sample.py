@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from ..images import mapping
 from ..images.stars import Stars
@@ -10,8 +11,15 @@ from .pair import Pair
 
 # More pixels than this, taken by brightness, no longer lower the model's error.
 BUDGET = 60_000
+# A small frame has its good stars in fewer: this part of it, or at least the second.
+FRAME_SHARE, LEAST_BUDGET = 0.1, 40_000
 # Broad stars get a larger budget, so that there are still this many.
-FEWEST_STARS = 100
+FEWEST_STARS = 60
+# A disc's radius as a part of the stars' reach, and its growth with each tenfold gain
+# in brightness. Wider discs add little but the source's noise.
+DISC, GROWTH = 0.7, 0.15
+# Bad pixels with this much doubt are the lost cores of stars.
+LOST_CORE = 20
 # Before the rest, each cell of a grid this fine gives its brightest stars.
 SPREAD, PER_CELL = 8, 2
 # Pixels of plain sky, spread over the frame, that tie the background down.
@@ -41,8 +49,8 @@ def choose_sample(pair: Pair) -> Sample:
     stars, shape = pair.stars, pair.fixed.data.shape
     chosen = np.flatnonzero(mapping.inside(np.column_stack([stars.x, stars.y]), shape))
     # A brighter star's wings stay above the noise for longer.
-    growth = 0.25 * np.log10(stars.significance[chosen].clip(10) / 10)
-    radii = (pair.reach + 1) * (1 + growth)
+    growth = GROWTH * np.log10(stars.significance[chosen].clip(10) / 10)
+    radii = (DISC * pair.reach + 1) * (1 + growth)
 
     cell = (stars.y[chosen] * SPREAD // shape[0]) * SPREAD + stars.x[chosen] * SPREAD // shape[
         1
@@ -51,9 +59,9 @@ def choose_sample(pair: Pair) -> Sample:
     rank = np.empty(len(cell), int)
     rank[by_cell] = np.arange(len(cell)) - np.searchsorted(cell[by_cell], cell[by_cell])
     order = np.argsort(rank >= PER_CELL, kind="stable")
-    # A saturated star has lost its core, and counts for half.
-    cost = np.cumsum(np.pi * radii[order] ** 2 * np.where(stars.clean[chosen][order], 1, 0.5))
-    order = np.sort(order[: max(np.searchsorted(cost, BUDGET), FEWEST_STARS)])
+    budget = np.clip(FRAME_SHARE * shape[0] * shape[1], LEAST_BUDGET, BUDGET)
+    cost = np.cumsum(np.pi * radii[order] ** 2 * stars.clean[chosen][order])
+    order = np.sort(order[: max(np.searchsorted(cost, budget), FEWEST_STARS)])
     chosen, radii = chosen[order], radii[order]
     stars = Stars(
         stars.x[chosen],
@@ -78,8 +86,26 @@ def choose_sample(pair: Pair) -> Sample:
     order = np.argsort(key)
     index, owner = np.append(index, sky)[order], np.append(owner, np.full(len(sky), -1))[order]
     keep = (np.diff(index, prepend=-1) > 0) & ~pair.fixed.mask.ravel()[index]
-    rows, columns = np.divmod(index[keep], shape[1])
-    return Sample(columns, rows, owner[keep], stars)
+    rows, columns = np.divmod(index, shape[1])
+    clear = keep & ~_near_lost_cores(pair, columns, rows)
+    if np.count_nonzero(clear & (owner >= 0)) > np.count_nonzero(keep & (owner >= 0)) / 2:
+        keep = clear
+    return Sample(columns[keep], rows[keep], owner[keep], stars)
+
+
+def _near_lost_cores(pair: Pair, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Flag pixels where any candidate basis image may hold a saturated core.
+
+    Such a core is sharper than a star, and would hold back the very kernel pixels
+    that reach it, so it is not enough to go by the kernel found so far.
+    """
+    source = pair.source
+    lost = source.bad[source.doubt.ravel()[source.bad] >= LOST_CORE]
+    blocks = np.zeros([length // 4 + 1 for length in source.mask.shape], bool)
+    blocks[tuple(axis // 4 for axis in np.divmod(lost, source.mask.shape[1]))] = True
+    if len(lost):
+        blocks = ndimage.maximum_filter(blocks, 2 * -(-min(source.margin, 2 * pair.radius) // 4) + 1)
+    return blocks[(y + source.margin) // 4, (x + source.margin) // 4]
 
 
 def _sky_pixels(shape: tuple[int, ...]) -> np.ndarray:
