@@ -1,0 +1,14 @@
+"""Benchmarks of speed, memory and accuracy; run ``python -m benchmarks.NAME --help``.
+
+``survey`` and ``bulge`` compare us with other tools on simulated and on real frames,
+``scaling`` measures large frames, and ``methods`` times the paper's methods.
+"""
+
+import os
+
+THREADS_VARIABLE = "DBFDIA_BENCHMARK_THREADS"
+
+# The libraries read these once, as they load, and this file runs before any of them.
+for _library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA"):
+    os.environ[f"{_library}_NUM_THREADS"] = os.environ.get(THREADS_VARIABLE, "1")
+os.environ["VECLIB_MAXIMUM_THREADS"] = os.environ["OMP_NUM_THREADS"]
