@@ -3,7 +3,6 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Any, TypeVar
@@ -23,6 +22,9 @@ _hookspec = pluggy.HookspecMarker(_PROJECT)
 
 #: Marks a function as a plug-in's ``dbfdia_criteria`` or ``dbfdia_designers`` hook.
 hookimpl = pluggy.HookimplMarker(_PROJECT)
+
+# The origins of the classes that no distribution provides.
+BUILT_IN, _REGISTERED = "built-in", "registered"
 
 _Class = TypeVar("_Class", bound=type)
 _BASES: dict[str, type] = {"criterion": SelectionCriterion, "designer": KernelDesigner}
@@ -73,7 +75,8 @@ class Plugin:
     cls : type
         Its class.
     origin : str
-        The distribution that provides it, or "registered" for `register`.
+        The distribution that provides it, with its version; or "built-in"; or
+        "registered" for `register`.
     """
 
     kind: str
@@ -89,7 +92,7 @@ class _Registry:
         self.entries: dict[tuple[str, str], Plugin] = {}
         self._lock = threading.RLock()
         self._scanned = False
-        self._load(_BuiltIn(), "built-in")
+        self._load(_BuiltIn(), BUILT_IN)
 
     def scan(self) -> None:
         """Load each installed plug-in by itself, so that one failure stops no other."""
@@ -97,17 +100,27 @@ class _Registry:
             if self._scanned:
                 return
             self._scanned = True
-            for entry in sorted(metadata.entry_points(group=_PROJECT), key=lambda e: e.name):
-                origin = (
-                    f"{entry.dist.name} {entry.dist.version}" if entry.dist else entry.value
-                )
-                label = f"plug-in {entry.name!r} ({entry.value}, from {origin})"
-                try:
-                    faults = self._load(entry.load(), origin)
-                except (Exception, SystemExit) as error:
-                    faults = [f"it failed to load ({_describe(error)}); repair or uninstall it"]
-                for fault in faults:
-                    warnings.warn(f"{label}: {fault}", DIAWarning, stacklevel=2)
+            try:
+                faults = self._load_installed()
+            except BaseException:
+                # After Ctrl-C in a notebook, the next call must find the rest.
+                self._scanned = False
+                raise
+        # Only now, because a filter may turn the first warning into an exception.
+        for fault in faults:
+            warnings.warn(fault, DIAWarning, stacklevel=2)
+
+    def _load_installed(self) -> list[str]:
+        """Load every entry point, and return what is wrong with each."""
+        entries, reports = _entry_points()
+        for entry, origin in entries:
+            try:
+                faults = self._load(entry.load(), origin)
+            except (Exception, SystemExit) as error:
+                faults = [f"it failed to load ({_describe(error)}); repair or uninstall it"]
+            label = f"plug-in {entry.name!r} ({entry.value}, from {origin})"
+            reports += [f"{label}: {fault}" for fault in faults]
+        return reports
 
     def _load(self, plugin: object, origin: str) -> list[str]:
         """Add what a plug-in offers, and return what is wrong with it."""
@@ -115,22 +128,20 @@ class _Registry:
         manager.add_hookspecs(_Specifications)
         manager.register(plugin)
         hooks = [hook.name for hook in manager.get_hookcallers(plugin) or []]
-        known = " and ".join(_HOOKS.values())
-        faults = [
-            f"it has an unknown hook {h}; the hooks are {known}"
-            for h in hooks
-            if h not in _HOOKS.values()
-        ]
-        if not hooks:
-            faults.append(f"it has no hook marked with @hookimpl; the hooks are {known}")
+        faults = _hook_faults(plugin, hooks)
         for kind, hook in _HOOKS.items():
+            if hook not in hooks:
+                continue
             try:
-                offered = [cls for found in getattr(manager.hook, hook)() for cls in found]
+                results = getattr(manager.hook, hook)()
+                offered = [cls for found in results for cls in found]
             except Exception as error:
                 faults.append(
                     f"{hook} failed ({_describe(error)}); it must return a list of classes"
                 )
                 continue
+            if not results:
+                faults.append(f"{hook} returned None; it must return a list of classes")
             for cls in offered:
                 try:
                     self.add(kind, cls, origin)
@@ -146,14 +157,53 @@ class _Registry:
             return
         # A notebook cell that is run again defines a new class with the old name.
         if other and not (
-            origin == other.origin == "registered"
-            and other.cls.__qualname__ == cls.__qualname__
+            origin == other.origin == _REGISTERED and other.cls.__qualname__ == cls.__qualname__
         ):
             raise DIAError(
                 f"the {kind} name {name!r} of {cls.__qualname__} is already in use by "
                 f"{other.cls.__qualname__} ({other.origin}); choose another name"
             )
         self.entries[kind, name.lower()] = Plugin(kind, name, cls, origin)
+
+
+def _entry_points() -> tuple[list[tuple[metadata.EntryPoint, str]], list[str]]:
+    """Return our entry points, each with its origin, and what could not be read."""
+    found: dict[str, list[tuple[metadata.EntryPoint, str]]] = {}
+    faults = []
+    # metadata.entry_points gives up at any distribution whose list is malformed.
+    for distribution in metadata.distributions():
+        try:
+            entries = distribution.entry_points.select(group=_PROJECT)
+        except (TypeError, ValueError):
+            faults.append(
+                f"the entry points of {distribution.name} cannot be read, so any plug-in "
+                "in it is left out; reinstall it"
+            )
+            continue
+        if entries:
+            origin = f"{distribution.name} {distribution.version}"
+            # Of two copies on the path, Python imports the first.
+            found.setdefault(distribution.name, [(entry, origin) for entry in entries])
+    pairs = [pair for pairs in found.values() for pair in pairs]
+    return sorted(pairs, key=lambda pair: (pair[0].name, pair[1])), faults
+
+
+def _hook_faults(plugin: object, hooks: list[str]) -> list[str]:
+    """Return the mistakes in a plug-in's hooks, all of which pluggy passes over."""
+    known = " and ".join(_HOOKS.values())
+    faults = [
+        f"it has an unknown hook {hook}; the hooks are {known}"
+        for hook in hooks
+        if hook not in _HOOKS.values()
+    ]
+    faults += [
+        f"its {hook} is not marked as a hook; decorate it with astropy_dbfdia.hookimpl"
+        for hook in _HOOKS.values()
+        if hook not in hooks and hasattr(plugin, hook)
+    ]
+    if not (hooks or faults):
+        faults.append(f"it has no hook marked with @hookimpl; the hooks are {known}")
+    return faults
 
 
 def _describe(error: BaseException) -> str:
@@ -200,7 +250,7 @@ def register(cls: _Class) -> _Class:
         raise DIAError(
             f"cannot register {cls!r}; give a subclass of SelectionCriterion or KernelDesigner"
         )
-    _registry.add(kinds[0], cls, "registered")
+    _registry.add(kinds[0], cls, _REGISTERED)
     return cls
 
 
@@ -226,22 +276,31 @@ def resolve(kind: str, choice: object) -> Any:
             raise DIAError(f"there is no {kind} named {choice!r}; choose from {known}")
         choice = _registry.entries[kind, choice.lower()].cls
     if isinstance(choice, type) and issubclass(choice, base):
-        try:
-            choice = choice()
-        except TypeError as error:
-            raise DIAError(
-                f"the {kind} {choice.__qualname__} cannot be made without arguments "  # type: ignore[attr-defined]
-                f"({_describe(error)}); pass an instance"
-            ) from error
+        choice = _construct(kind, choice)
     if not isinstance(choice, base):
         raise DIAError(f"{kind}={choice!r} is not usable; give a name or a {base.__name__}")
     if isinstance(choice, SelectionCriterion):
-        _check_regularizations(choice, choice.regularizations)
+        _check_regularizations(choice)
     return choice
 
 
-def _check_regularizations(criterion: SelectionCriterion, values: Iterable[float]) -> None:
-    array = np.asarray(values)
+def _construct(kind: str, cls: type) -> Any:
+    try:
+        return cls()
+    except (DIAError, MemoryError):
+        raise
+    except Exception as error:
+        raise DIAError(
+            f"the {kind} {getattr(cls, 'name', '')!r} ({cls.__qualname__}) cannot be made "
+            f"without arguments ({_describe(error)}); repair it, or pass an instance"
+        ) from error
+
+
+def _check_regularizations(criterion: SelectionCriterion) -> None:
+    try:
+        array = np.asarray(criterion.regularizations)
+    except ValueError:  # a ragged sequence
+        array = np.empty(0)
     numbers = array.ndim == 1 and array.size and array.dtype.kind in "iuf"
     if not (numbers and (np.isfinite(array) & (array >= 0)).all()):
         raise DIAError(

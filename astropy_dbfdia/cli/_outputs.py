@@ -1,0 +1,91 @@
+"""Check the files that a command will write, and write them."""
+
+import argparse
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from .. import DIAError, DifferenceImage
+from .._files import check_writable, whole_file
+
+# What matplotlib writes with no outside program.
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+
+
+def add_overwrite(parser: "argparse._ActionsContainer") -> None:
+    """Add the ``--overwrite`` flag."""
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def check_outputs(
+    outputs: Iterable[str | Path], *, inputs: Iterable[str] = (), overwrite: bool
+) -> None:
+    """Raise a `DIAError` unless every output can be written without harming an input."""
+    sources = [_file_of(name) for name in inputs]
+    taken: list[Path] = []
+    for output in outputs:
+        path = Path(output).expanduser()
+        if any(_same_file(path, source) for source in sources):
+            raise DIAError(f"{path} is one of the inputs; choose another name for the output")
+        if any(_same_file(path, other) for other in taken):
+            raise DIAError(f"{path} is given for two outputs; choose a name for each")
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise DIAError(f"{path} is not a regular file; give the name of a file to write")
+        folder = check_writable(path, overwrite).resolve().parent
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise DIAError(
+                f"cannot write {path}: the folder {folder} is not writable; choose another"
+            )
+        taken.append(path)
+
+
+def check_picture_name(path: str) -> None:
+    """Raise a `DIAError` unless the name ends in a picture format."""
+    if Path(path).suffix.lower() not in PICTURE_SUFFIXES:
+        raise DIAError(
+            f"cannot tell a picture format from the name {path}; "
+            f"end it in one of {', '.join(PICTURE_SUFFIXES)}"
+        )
+
+
+def write_difference(
+    difference: DifferenceImage,
+    path: str | Path,
+    *,
+    picture: str | Path | None,
+    overwrite: bool,
+) -> None:
+    """Write a difference and its picture; if either cannot be made, neither appears."""
+    if picture is None:
+        difference.write(path, overwrite=overwrite)
+        return
+    with whole_file(picture, overwrite) as partial:
+        _draw(difference, partial)
+        difference.write(path, overwrite=overwrite)
+
+
+def _draw(difference: DifferenceImage, path: Path) -> None:
+    from matplotlib import pyplot as plt  # slow to import
+
+    plt.switch_backend("agg")  # needs no display
+    figure = difference.plot()
+    try:
+        figure.savefig(path)
+    finally:
+        plt.close(figure)
+
+
+def _file_of(name: str) -> Path:
+    """Return the file behind an input, which may end in ``[extension]``."""
+    # Unlike Path's method, this accepts an unknown user, which the reader then explains.
+    name = os.path.expanduser(name)  # noqa: PTH111
+    if name.endswith("]") and not os.path.lexists(name):
+        name = name.rpartition("[")[0]
+    return Path(name)
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:  # one of them does not exist yet
+        return os.path.realpath(one) == os.path.realpath(other)
