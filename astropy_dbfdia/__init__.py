@@ -4,18 +4,24 @@
 Bramich, Horne et al. (2016).
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import Any as _Any
+
 from ._errors import DIAError, DIAWarning
 from ._version import __version__
-from .criteria import SelectionCriterion
-from .designers import KernelDesigner
-from .images.mapping import Registration
-from .kernel.search import DesignSearch
-from .kernel.solution import KernelSolution
-from .kernel.trials import TrialFits
-from .plugins import hookimpl, register
-from .subtraction.difference import DifferenceImage
-from .subtraction.pipeline import subtract
-from .subtraction.quality import Finding, Quality
+
+if _TYPE_CHECKING:
+    from .criteria import SelectionCriterion
+    from .designers import KernelDesigner
+    from .images.mapping import Registration
+    from .kernel.search import DesignSearch
+    from .kernel.solution import KernelSolution
+    from .kernel.trials import TrialFits
+    from .plugins import hookimpl, register
+    from .subtraction.difference import DifferenceImage
+    from .subtraction.pipeline import subtract
+    from .subtraction.quality import Finding, Quality
 
 __all__ = [
     "DIAError",
@@ -34,3 +40,31 @@ __all__ = [
     "register",
     "subtract",
 ]
+
+# Names load on first use, so that a program pays only for the parts it calls.
+_HOMES = {
+    "criteria": ("SelectionCriterion",),
+    "designers": ("KernelDesigner",),
+    "images.mapping": ("Registration",),
+    "kernel.search": ("DesignSearch",),
+    "kernel.solution": ("KernelSolution",),
+    "kernel.trials": ("TrialFits",),
+    "plugins": ("hookimpl", "register"),
+    "subtraction.difference": ("DifferenceImage",),
+    "subtraction.pipeline": ("subtract",),
+    "subtraction.quality": ("Finding", "Quality"),
+}
+_PUBLIC_MODULES = ("criteria", "designers", "plugins", "simulation", "testing")
+
+
+def __getattr__(name: str) -> _Any:
+    if name in _PUBLIC_MODULES:
+        return _import_module(f".{name}", __name__)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f".{home}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_PUBLIC_MODULES])

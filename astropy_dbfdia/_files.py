@@ -12,8 +12,8 @@ from ._errors import DIAError
 def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """Return the path, if a file may be written there."""
     path = Path(path).expanduser()
-    if path.is_dir():
-        raise DIAError(f"{path} is a folder; give the name of a file to write")
+    if path.exists() and not path.is_file():
+        raise DIAError(f"{path} is a folder or a device; give the name of a file to write")
     if not overwrite and os.path.lexists(path):
         raise DIAError(
             f"{path} already exists; choose another name, or replace it with "

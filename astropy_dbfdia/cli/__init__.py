@@ -8,15 +8,16 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import NoReturn
 
 from .. import __version__
-from . import _demo, _plugins, _subtract
 from ._messages import PROGRAM, UsageError, explain, report, reported_warnings
 
 __all__ = ["main"]
 
-_COMMANDS = (_subtract, _demo, _plugins)
+# Imported inside main, so that Ctrl-C while they load is one line too.
+_COMMANDS = ("._subtract", "._demo", "._plugins")
 
 # The shell's conventions: 2 for misuse, and 128 plus the number of a signal.
 _FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
@@ -36,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in _COMMANDS:
+    for command in (import_module(name, __name__) for name in _COMMANDS):
         subparser = commands.add_parser(
             command.NAME, help=command.SUMMARY, description=command.__doc__, allow_abbrev=False
         )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .. import DIAError, DIAWarning, KernelDesigner, SelectionCriterion
+from .. import DIAError, DIAWarning
 
 PROGRAM = "dbfdia"
 _PACKAGE = __name__.partition(".")[0]
@@ -52,6 +52,8 @@ def explain(error: BaseException) -> str:
 def _plugin_behind(error: BaseException) -> str | None:
     """Name the plug-in whose code was running, if it had not called back into ours."""
     culprit = None
+    from .. import KernelDesigner, SelectionCriterion  # slow to load
+
     for frame, line in traceback.walk_tb(error.__traceback__):
         owner = frame.f_locals.get("self")
         module = frame.f_globals.get("__name__", "")

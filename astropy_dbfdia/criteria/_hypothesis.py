@@ -20,7 +20,7 @@ class _NestedTest(SelectionCriterion):
                 f"the level of the {self.name} test is {level!r}; "
                 "give a probability between 0 and 1, such as 0.01"
             )
-        self.level = float(level)
+        self.level: float = float(level)
 
     @abstractmethod
     def _significant_fall(self, fit: TrialFits, added: np.ndarray) -> np.ndarray:

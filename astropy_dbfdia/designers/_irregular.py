@@ -28,7 +28,7 @@ class IKDA(KernelDesigner):
     def __init__(self, *, seeds: int = 1) -> None:
         if not isinstance(seeds, Integral) or seeds < 1:
             raise DIAError(f"seeds is {seeds!r}; give a whole number of 1 or more")
-        self.seeds = int(seeds)
+        self.seeds: int = int(seeds)
 
     def run(self, search: DesignSearch) -> None:
         """Start from the best single pixel, and add neighbours while they help."""

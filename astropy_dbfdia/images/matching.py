@@ -132,7 +132,7 @@ class Matcher:
             count = _polynomial.n_terms(degree)
             if degree and len(points) < STARS_PER_TERM * count * degree**2:
                 break
-            terms = _polynomial.terms(*points.T, self.shape, degree).T
+            terms = _polynomial.terms(points[:, 0], points[:, 1], self.shape, degree).T
             fits.append(_robust_fit(terms, offsets, errors))
         # Judge by the scatter about the richest fit, and cap each outlier's say.
         scale = max(1.0, float(np.median(fits[-1][1] / errors)) / 1.177)

@@ -11,6 +11,7 @@ from .._errors import DIAError
 from . import mapping
 from .mapping import Registration
 from .matching import Matcher
+from .patterns import similarities
 
 # The least part of the smaller frame that the two must share.
 LEAST_OVERLAP = 0.05
@@ -70,6 +71,33 @@ def register(
     )
 
 
+def leftover_shift(matcher: Matcher, names: tuple[str, str], limit: float) -> float:
+    """Return the shift between frames that are not to be aligned, if a kernel can span it."""
+    lists = matcher.target, matcher.reference
+    if min(len(stars) for stars in lists) == 0:
+        return 0.0
+    identity = mapping.affine(np.eye(2), (0, 0), matcher.shape)
+    match = matcher.confirm(identity, 0)
+    for n_stars in (SHORT_LIST, LONG_LIST):
+        match = match or matcher.confirm(matcher.shifted(identity, n_stars), 1)
+    remedy = "or let protocol 'robust' align them"
+    if match is None:
+        if min(np.count_nonzero(stars.significance > 10) for stars in lists) < 2 * FEWEST_STARS:
+            return 0.0
+        raise DIAError(
+            f"the stars of {names[0]} and {names[1]} do not line up; "
+            f"check that both show the same field, {remedy}"
+        )
+    shift = float(np.abs(match.coefficients[0] - identity[0]).max())
+    if shift > limit + 0.5:
+        raise DIAError(
+            f"{names[0]} and {names[1]} are offset by {shift:.1f} pixels, more than "
+            "the kernel's "
+            f"radius of {limit:g}; shift one of them, raise kernel_radius, {remedy}"
+        )
+    return shift
+
+
 def whole_pixel_move(
     coefficients: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[np.ndarray, np.ndarray] | None:
@@ -99,9 +127,10 @@ def _guesses(
     for n_stars in (SHORT_LIST, LONG_LIST):
         for method, start in starts:
             yield method, matcher.shifted(start, n_stars), 1
-        for mirror in (1, -1):
-            if (guess := _pattern_mapping(matcher, n_stars, mirror)) is not None:
-                yield "pattern", guess, 2
+        if n_stars == SHORT_LIST:
+            lists = matcher.target.positions, matcher.reference.positions
+            for matrix, offset in similarities(*lists, max(2.0, matcher.reference.fwhm / 2)):
+                yield "pattern", mapping.affine(matrix, offset, matcher.shape), 2
 
 
 def _best_guess(matcher: Matcher, from_wcs: np.ndarray | None) -> np.ndarray:
@@ -110,24 +139,6 @@ def _best_guess(matcher: Matcher, from_wcs: np.ndarray | None) -> np.ndarray:
         return from_wcs
     identity = mapping.affine(np.eye(2), (0, 0), matcher.shape)
     return matcher.shifted(identity, FEWEST_STARS)
-
-
-def _pattern_mapping(matcher: Matcher, n_stars: int, mirror: int) -> np.ndarray | None:
-    import astroalign  # slow to import, and seldom needed
-
-    flip = np.array([mirror, 1])
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            transform, _ = astroalign.find_transform(
-                matcher.target.positions * flip, matcher.reference.positions, n_stars
-            )
-    except (ValueError, TypeError, IndexError, astroalign.MaxIterError):
-        return None
-    if not 0.05 < transform.scale < 20:
-        return None
-    return mapping.affine(
-        transform.params[:2, :2] * flip, transform.params[:2, 2], matcher.shape
-    )
 
 
 def _wcs_mapping(
@@ -140,14 +151,14 @@ def _wcs_mapping(
     points = mapping.lattice(shape, 12)
     try:
         with warnings.catch_warnings(action="ignore"):
-            sky = target.celestial.pixel_to_world(*points.T)
+            sky = target.celestial.pixel_to_world(points[:, 0], points[:, 1])
             mapped = np.column_stack(reference.celestial.world_to_pixel(sky))
     except (ValueError, TypeError):
         return None
     if not np.isfinite(mapped).all():
         return None
     for degree in range(1, 6):
-        terms = _polynomial.terms(*points.T, shape, degree).T
+        terms = _polynomial.terms(points[:, 0], points[:, 1], shape, degree).T
         coefficients = np.linalg.lstsq(terms, mapped)[0]
         if np.abs(terms @ coefficients - mapped).max() < WCS_ACCURACY:
             break

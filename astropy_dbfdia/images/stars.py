@@ -18,6 +18,8 @@ MOST_CENTROIDS = 300
 # A peak whose two neighbours along an axis sum to less than this part of it is
 # sharper than a star of FWHM 1 pixel, for which the part is 0.31.
 SHARPEST = 0.2
+# A satellite's trail is still bright at these distances along it.
+TRAIL_STEPS = (-22, -13, 13, 22)
 # The stars' mean profile is stacked from this many of them, out to this radius.
 N_STACKED = 31
 STACK_RADIUS = 24
@@ -55,7 +57,7 @@ def _local_sky(frame: Frame, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def find_stars(frame: Frame) -> Stars:
-    """Find the stars, whatever their shape, leaving out hot pixels and cosmic rays."""
+    """Find the stars, whatever their shape, leaving out cosmic rays and trails."""
     x, y, height = _peaks(frame)
     box = cutouts(frame.data, x, y, 2).reshape(len(x), 25)
     dy, dx = np.divmod(box.argmax(axis=1), 5)
@@ -66,9 +68,10 @@ def find_stars(frame: Frame) -> Stars:
     core = cutouts(frame.data, x, y, 1) - _local_sky(frame, x, y)
     flanks = np.minimum(core[:, 1, 0] + core[:, 1, 2], core[:, 0, 1] + core[:, 2, 1])
     sharp = flanks + 3 * frame.sigma < SHARPEST * core[:, 1, 1]
-    if not sharp.all():
-        x, y, height = x[~sharp], y[~sharp], height[~sharp]
-    clean = ~cutouts(frame.mask, x, y, 1).any(axis=(1, 2))
+    spurious = sharp | _on_trails(frame, x, y, core[:, 1, 1])
+    if not spurious.all():
+        x, y, height = x[~spurious], y[~spurious], height[~spurious]
+    clean = cutouts(frame.mask, x, y, 1).sum(axis=(1, 2)) == 0
     if len(x) == 0:
         return Stars(x, y, height, clean, np.nan)
 
@@ -84,6 +87,20 @@ def find_stars(frame: Frame) -> Stars:
     single = np.ones(len(x), bool)
     single[pairs.max(axis=1)] = False
     return Stars(x[single], y[single], height[single], clean[single], fwhm)
+
+
+def _on_trails(frame: Frame, x: np.ndarray, y: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """Flag the brighter peaks that lie on a long straight line of similar brightness."""
+    flags, top = np.zeros(len(x), bool), slice(2 * MOST_CENTROIDS)
+    height, width = frame.data.shape
+    angles = np.linspace(0, np.pi, 72, endpoint=False)
+    dx, dy = (np.rint(np.outer(TRAIL_STEPS, f(angles))).astype(int) for f in (np.cos, np.sin))
+    columns, rows = x[top, None, None] + dx, y[top, None, None] + dy
+    along = frame.data.take(rows.clip(0, height - 1) * width + columns.clip(0, width - 1))
+    flags[top] = (
+        along.min(axis=1).max(axis=1) - _local_sky(frame, x, y)[top, 0, 0] > peak[top] / 2
+    )
+    return flags
 
 
 def _brightest(clean: np.ndarray, height: np.ndarray) -> np.ndarray:
@@ -158,11 +175,13 @@ class Profile:
 
     ``fwhm`` is that of the Gaussian that fits it best, ``reach`` the distance from
     the given positions to its last 3%, and ``flux`` the light of each star used.
+    ``flank`` is the height next to the peak, along the narrower axis, as a part of it.
     """
 
     fwhm: float
     reach: float
     flux: np.ndarray
+    flank: float
 
 
 def profile_stars(stars: Stars, usable: np.ndarray) -> np.ndarray:
@@ -200,4 +219,13 @@ def stack_profile(frame: Frame, x: np.ndarray, y: np.ndarray, weights: np.ndarra
             break
         variance = float(np.clip((weighted * squared).sum() / total, 0.15, reach**2))
     flux = np.tensordot(stamps, lit if lit.any() else distance < 2, 2)
-    return Profile(FWHM_PER_SIGMA * float(np.sqrt(variance)), reach, flux)
+    return Profile(
+        FWHM_PER_SIGMA * float(np.sqrt(variance)), reach, flux, _flank(stack, trusted)
+    )
+
+
+def _flank(stack: np.ndarray, trusted: np.ndarray) -> float:
+    row, column = np.unravel_index(np.argmax(np.where(trusted, stack, -np.inf)), stack.shape)
+    core = cutouts(stack, np.array([column]), np.array([row]), 1)[0]
+    lower = min(core[1, 0] + core[1, 2], core[0, 1] + core[2, 1])
+    return float(lower / (2 * core[1, 1])) if core[1, 1] > 0 else 0.0

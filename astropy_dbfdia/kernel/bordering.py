@@ -9,7 +9,6 @@ import numpy as np
 from .gram import Gram
 from .linear import cholesky, forward
 
-
 # A candidate that would lower χ² by this much is likely to be accepted soon.
 PROMISING = 1.5
 
@@ -107,7 +106,7 @@ class GrowingFactor:
         else:
             self._catch_up()
             for column in np.flatnonzero(added):
-                self._append(column)
+                self._append(int(column))
         rows, slots = self._rows[: len(self._inside)], gram.slots[outside]
         factor = partial(_lower, rows, gram.slots[self._inside])
         result = _bordering(

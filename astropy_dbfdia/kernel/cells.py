@@ -37,7 +37,7 @@ class Cells:
         self._starts = np.flatnonzero(np.diff(cell, prepend=-1))
         self._members = list(map(slice, self._starts, [*self._starts[1:], len(cell)]))
         columns = np.flatnonzero(design)
-        self._rows = np.empty((len(columns), len(pixels)), pixels.dtype)
+        self._rows: np.ndarray = np.empty((len(columns), len(pixels)), pixels.dtype)
         parallel_for(lambda b: pixels.gather(columns, b, out=self._rows[:, b]), pixels.blocks)
         self._weights, self._grams = np.zeros(len(pixels)), np.zeros(())
 

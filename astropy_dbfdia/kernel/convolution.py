@@ -10,7 +10,9 @@ from .._threads import parallel_for
 TILE = 256
 
 
-def convolve(source: np.ndarray, margin: int, terms: np.ndarray) -> np.ndarray:
+def convolve(
+    source: np.ndarray, margin: int, terms: np.ndarray, tile: int = TILE
+) -> np.ndarray:
     """Return Σ polynomial term × (kernel term ⊗ source), without the source's margin.
 
     The polynomial is evaluated at every output pixel, so the tiles leave no seams.
@@ -23,12 +25,14 @@ def convolve(source: np.ndarray, margin: int, terms: np.ndarray) -> np.ndarray:
         At least the kernel's half-width.
     terms : ndarray
         A kernel for each term of the polynomial.
+    tile : int, optional
+        The side of a tile. Blank ones are skipped, so a sparse source suits small ones.
     """
     terms = _trimmed(terms)
     radius, degree = terms.shape[1] // 2, _polynomial.degree_of(len(terms))
     shape = source.shape[0] - 2 * margin, source.shape[1] - 2 * margin
     dtype = np.result_type(source.dtype, np.float32)
-    size = [_transform_length(length, radius) for length in shape]
+    size = [_transform_length(length, radius, tile) for length in shape]
     step = [length - 2 * radius for length in size]
     transformed = fft.rfft2(terms.astype(dtype), size)
     spectra = dict(zip(_polynomial.powers(degree), transformed, strict=True))
@@ -41,8 +45,8 @@ def convolve(source: np.ndarray, margin: int, terms: np.ndarray) -> np.ndarray:
     def fill(corner: tuple[int, int]) -> None:
         top, left = corner
         rows, columns = slice(top, top + step[0]), slice(left, left + step[1])
-        tile = output[rows, columns]
-        height, width = (length + 2 * radius for length in tile.shape)
+        piece = output[rows, columns]
+        height, width = (length + 2 * radius for length in piece.shape)
         patch = source[inset + top :, inset + left :][:height, :width]
         if not (patch[0, 0] or patch.any()):
             return
@@ -55,18 +59,18 @@ def convolve(source: np.ndarray, margin: int, terms: np.ndarray) -> np.ndarray:
                 part = fft.ifft(spectrum * spectra[i, j], axis=0, overwrite_x=True)
                 mixed += part[2 * radius : height] * down[j, rows, None]
             image = fft.irfft(mixed, size[1], axis=1, overwrite_x=True)[:, 2 * radius : width]
-            tile += image * across[i, columns] if i else image
+            piece += image * across[i, columns] if i else image
 
     tops, lefts = range(0, shape[0], step[0]), range(0, shape[1], step[1])
     parallel_for(fill, [(top, left) for top in tops for left in lefts])
     return output
 
 
-def _transform_length(length: int, radius: int) -> int:
+def _transform_length(length: int, radius: int, tile: int) -> int:
     """Return a quick length that covers an axis in tiles with little to spare."""
-    n_tiles = -(-length // (max(TILE, 8 * radius) - 2 * radius))
+    n_tiles = -(-length // (max(tile, 6 * radius) - 2 * radius))
     needed = -(-length // n_tiles) + 2 * radius
-    return TILE if 0.85 * TILE < needed <= TILE else fft.next_fast_len(needed, real=True)
+    return tile if 0.85 * tile < needed <= tile else fft.next_fast_len(needed, real=True)
 
 
 def _trimmed(terms: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ from .linear import forward
 from .trials import Criterion, TrialFits, judge
 
 # What a richer polynomial must gain in score over the simplest. A needless degree
-# extrapolates badly; with this margin AICc takes one by chance under once in 1,000.
-MARGIN = 14.0
+# extrapolates badly; bright and faint stars prefer slightly different kernels, and
+# mimic a variation worth up to about 16.
+MARGIN = 24.0
 
 
 @dataclass(frozen=True)

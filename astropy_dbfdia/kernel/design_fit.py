@@ -151,6 +151,7 @@ class IteratedFit(DesignFit):
     ) -> None:
         super().__init__(weighting, design, regularization)
         self._noise = noise
+        self._pivot = int(np.searchsorted(regularization, pivot))
         rows = weighting.pixels.gather(self._columns)
         self._basis = rows[:-1]
         penalty = penalty_matrix(design, pivot, self._n_pixels)
@@ -158,7 +159,8 @@ class IteratedFit(DesignFit):
         weighted = np.empty_like(rows)
         for _ in range(ITERATIONS - 1):
             coefficients = solve(cholesky(gram[:-1, :-1] + penalty), gram[:-1, -1])
-            np.multiply(rows, 1 / np.sqrt(noise(coefficients @ self._basis)), out=weighted)
+            self._weighing_model = coefficients @ self._basis
+            np.multiply(rows, 1 / np.sqrt(noise(self._weighing_model)), out=weighted)
             gram = weighted @ weighted.T
         self.gram, self._weighted = gram, weighted[:-1]
 
@@ -172,7 +174,8 @@ class IteratedFit(DesignFit):
 
     @cached_property
     def _variances(self) -> np.ndarray:
-        return self._noise(self._models)
+        """Those that weighted the last iteration, following the model as λ changes."""
+        return self._noise(self._weighing_model + (self._models - self._models[self._pivot]))
 
     @cached_property
     def _squared_residuals(self) -> np.ndarray:

@@ -71,7 +71,7 @@ class Extensions:
         """See `TrialFits`."""
         block, cross, diagonal = self._residual_products
         slopes = self._regressions
-        added = diagonal + np.vecdot(slopes, block @ slopes - 2 * cross, axis=0)
+        added = diagonal + (slopes * (block @ slopes - 2 * cross)).sum(axis=0)
         current = np.trace(solve(self._bordering.factor, block))
         return current + np.append(0, added / self._bordering.schur)
 

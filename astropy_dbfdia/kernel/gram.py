@@ -29,7 +29,7 @@ class Gram:
         self.matrix = np.empty((0, 0))
         # A small fit keeps its weighted columns; a large one gathers them again.
         self._small = len(pixels) <= SMALL_FIT
-        self._kept = np.empty((0, len(pixels)), pixels.dtype)
+        self._kept: np.ndarray = np.empty((0, len(pixels)), pixels.dtype)
         self._rings = rings if self._small else 2
 
     def block(self, columns: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Gram:
         new = np.flatnonzero(wanted & (self.slots < 0))
         n_old, size = len(self._known), len(self._known) + len(new)
         if self._small and size > len(self._kept):
-            kept = np.empty(
+            kept: np.ndarray = np.empty(
                 (min(max(ROOM, 2 * size), len(wanted)), len(self.pixels)), self.pixels.dtype
             )
             kept[:n_old] = self._kept[:n_old]

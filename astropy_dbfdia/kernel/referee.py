@@ -39,6 +39,13 @@ class Trial:
             else self.screened_chi2
         )
 
+    @property
+    def kernel(self) -> np.ndarray:
+        """The fitted kernel."""
+        kernel = np.zeros(self.design.shape)
+        kernel[self.design] = self.fit.coefficients[self.index, :-1]
+        return kernel
+
     def model(self) -> np.ndarray:
         """Return the model at the fitted pixels."""
         return self.fit.model(self.index)
@@ -138,6 +145,10 @@ class IteratingReferee(Referee):
     # Steps of λ either side of the last that are tried, with a few distant values.
     WINDOW = 2
     DISTANT = 4
+    # Past this N_dat N_κ², which is 200 basis functions at the paper's size, close calls
+    # are left to the screening, and the weights are renewed only as χ² falls by a part.
+    AFFORDABLE = 4e8
+    COSTLY_STALE = 0.1
 
     def __init__(self, pixels: FitPixels, noise: NoiseFunction, criterion: Criterion) -> None:
         super().__init__(Weighting(pixels, noise(pixels.values)), criterion)
@@ -147,6 +158,13 @@ class IteratingReferee(Referee):
     def best_extension(self, columns: np.ndarray, margin: float) -> tuple[Trial, float]:
         """Return the best design that adds one of these columns, and its gain."""
         columns, promised, chi2 = self._screen(columns)
+        if self._costly:
+            fit = DesignFit(
+                self.weighting,
+                self._extended(columns[0]),
+                np.array([self.current.regularization]),
+            )
+            return Trial(fit, 0, chi2), promised[0]
         if not np.isfinite(promised[0]):
             return self.best_of([self._extended(columns[0])])
         doubt = self.DOUBT_WITH_TRACE if self.weighting.residuals_used else self.DOUBT
@@ -172,18 +190,30 @@ class IteratingReferee(Referee):
     def accept(self, trial: Trial) -> None:
         """Make a trial the current design, and renew the weights if they are stale."""
         self.current = trial
-        if self.weighting.residuals_used or abs(self._weighted_at - trial.chi2) > self.STALE:
+        fall = abs(self._weighted_at - trial.chi2)
+        if self._costly:
+            stale = fall > self.COSTLY_STALE * trial.chi2
+        else:
+            stale = fall > self.STALE or self.weighting.residuals_used
+        if stale:
             model = trial.model()
             variance = self._noise(model)
             self.weighting = Weighting(
-                self.pixels, variance, model, self.weighting.initial, rings=0
+                self.pixels, variance, model, self.weighting.initial, rings=int(self._costly)
             )
             self._weighted_at = float(((self.pixels.values - model) ** 2 / variance).sum())
 
     def conclude(self) -> tuple[Trial, float]:
         """Return the current design and its score."""
-        self._incumbent()
+        if not isinstance(self.current.fit, IteratedFit):
+            self.current = self._fit(self.current.design)
         return super().conclude()
+
+    @property
+    def _costly(self) -> bool:
+        return bool(
+            len(self.pixels) * np.count_nonzero(self.current.design) ** 2 > self.AFFORDABLE
+        )
 
     def _incumbent(self) -> Trial:
         if not isinstance(self.current.fit, IteratedFit):

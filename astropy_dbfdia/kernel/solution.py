@@ -46,6 +46,7 @@ class KernelSolution:
     _terms: np.ndarray
     _background: np.ndarray
     _covariance: np.ndarray
+    _selection_factor: float
     _shape: tuple[int, ...]
     # Where pixel (0, 0) of a sliced difference lies in the fitted frame.
     _origin: tuple[int, ...] = field(default=(0, 0))
@@ -71,8 +72,14 @@ class KernelSolution:
 
     @property
     def scale_error(self) -> float:
-        """The standard error of `scale`."""
-        error = float(np.sqrt(max(self._covariance[:-1, :-1].sum(), 0.0)))
+        """The standard error of `scale`.
+
+        Under the robust protocol it also allows for the choice of design, and so
+        exceeds what `covariance` gives.
+        """
+        error = self._selection_factor * float(
+            np.sqrt(max(self._covariance[:-1, :-1].sum(), 0.0))
+        )
         return error * self.scale**2 if self._swapped else error
 
     @property

@@ -136,7 +136,7 @@ class VaryingSystem:
         )
         strength, rotation = np.linalg.eigh(zero_sum.T @ (signal - noise) @ zero_sum)
         modes, strength = (zero_sum @ rotation)[:, ::-1], strength[::-1]
-        floor = np.vecdot(modes, noise @ modes, axis=0) / 2
+        floor = (modes * (noise @ modes)).sum(axis=0) / 2
         useful = strength > np.maximum(floor, (DETECTABLE * self._norm) ** -2)
         shape = kernel if abs(kernel.sum()) > 0.01 * self._norm else np.ones(size)
         count = min(max(int(useful.sum()), FEWEST_MODES), size - 1)

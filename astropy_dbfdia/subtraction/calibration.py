@@ -26,11 +26,20 @@ BRIGHT, FEWEST_BRIGHT = 10.0, 150
 GAIN_RANGE = np.geomspace(1 / 30, 30, 61)
 
 
-def probes(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (y, x) of unmasked pixels on a lattice over the frame."""
+def sky_probes(model: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (y, x) of the fainter half of the good pixels on a lattice."""
     step = max(1, int(np.sqrt(mask.size / N_PROBES)))
-    y, x = np.nonzero(~mask[::step, ::step])
-    return y * step, x * step
+    y, x = (axis * step for axis in np.nonzero(~mask[::step, ::step]))
+    if len(x) == 0:
+        return y, x
+    # Judged by pixels nearby, since its own level would select on its noise.
+    level = sum(
+        model[(y + dy).clip(0, mask.shape[0] - 1), (x + dx).clip(0, mask.shape[1] - 1)]
+        for dy in (-2, 2)
+        for dx in (-2, 2)
+    )
+    faint = level <= np.median(level)
+    return y[faint], x[faint]
 
 
 def calibrate(
@@ -38,11 +47,9 @@ def calibrate(
 ) -> tuple[NoiseModel, NoiseModel]:
     """Return the noise of the fixed frame and of the source that suit the residuals."""
     noises = [pair.fixed.noise, pair.source.noise]
-    y, x = probes(mask)
-    if len(x) < 200:
+    at = sky_probes(model, mask)
+    if len(at[0]) < 100:
         return noises[0], noises[1]
-    faint = model[y, x] <= np.median(model[y, x])
-    at = y[faint], x[faint]
     parts = _variances(pair, fit, model, at)
     ratio = clipped_rms(residual[at] / np.sqrt(parts.sum(axis=0)))
     if ratio < NO_INFORMATION:
@@ -91,7 +98,7 @@ def _photon_factor(
     """Return the factor on the guessed photon noise that suits the stars' residuals."""
     y, x = fit.pixels.y, fit.pixels.x
     bright = np.flatnonzero(model[y, x] > pair.fixed.sky + BRIGHT * np.sqrt(sky_parts.sum()))
-    n_parameters = np.count_nonzero(fit.design)
+    n_parameters = int(fit.design.sum())
     if len(bright) < max(FEWEST_BRIGHT, 2 * n_parameters):
         return 1.0
     # The fit has absorbed a little of the noise of these pixels.
@@ -108,7 +115,8 @@ def _photon_factor(
     if misfit(1.0) < STAR_DEADBAND + 1 / np.sqrt(len(bright)):
         return 1.0
     # Of the factors that do about equally well, the nearest to the guess.
-    return float(min(GAIN_RANGE, key=lambda f: misfit(f) + 0.02 * abs(np.log(f))))
+    costs = [misfit(factor) + 0.02 * abs(np.log(factor)) for factor in GAIN_RANGE]
+    return float(GAIN_RANGE[np.argmin(costs)])
 
 
 def _steeper(noise: NoiseModel, sky: float, factor: float) -> NoiseModel:

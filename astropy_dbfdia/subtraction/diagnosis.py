@@ -11,8 +11,8 @@ from ..images import mapping
 from ..images.noise import NoiseModel, agrees
 from ..images.sky import clipped_rms
 from ..images.stars import Stars, cutouts
-from ..kernel.grid import touches_edge
-from .calibration import NO_INFORMATION, probes
+from ..kernel.grid import edge_share, touches_edge
+from .calibration import NO_INFORMATION, sky_probes
 from .fit import PairFit
 from .options import Options
 from .pair import Pair
@@ -28,8 +28,7 @@ SCALE_ERROR = 0.01, 0.03
 DOMINANT_FRACTION = 0.1, 0.5  # the first is the paper's rule
 BRIGHT_RESIDUAL = 0.02, 0.05
 REGISTRATION_RMS = 0.1, 0.2  # as parts of the FWHM
-# A design that reaches the edge matters when this share of |K| lies there.
-EDGE_SHARE = 0.02
+EDGE_SHARE = 0.02, 0.05  # of |K|
 
 
 def diagnose(pair: Pair, fit: PairFit, planes: Planes, options: Options) -> Quality:
@@ -38,17 +37,16 @@ def diagnose(pair: Pair, fit: PairFit, planes: Planes, options: Options) -> Qual
         raise DIAError(
             f"no pixel is good in both {pair.names[0]} and {pair.names[1]}; check their masks"
         )
-    at = probes(planes.mask)
-    levels = planes.model[at]
-    faint = levels <= np.median(levels) if len(levels) else np.zeros(0, bool)
-    sky = float(np.median(levels[faint])) if faint.any() else 0.0
-    _check_same_field(pair, planes, sky)
+    at = sky_probes(planes.model, planes.mask)
+    sky = float(np.median(planes.model[at] if len(at[0]) else planes.model))
+    if not pair.registration.n_stars:
+        _check_same_field(pair, planes, sky, options)
 
     y, x = fit.pixels.y, fit.pixels.x
     lit = (planes.model[y, x] > sky + STAR_LEVEL * planes.sigma[y, x]) & ~planes.mask[y, x]
     noise, reference_noise = planes.noises
     quality = Quality(
-        sky_rms=_rms(planes, at[0][faint], at[1][faint]),
+        sky_rms=_rms(planes, *at),
         star_rms=_rms(planes, y[lit], x[lit]),
         bright_residual=_bright_residual(pair, planes),
         noise_source=noise.source,
@@ -88,7 +86,7 @@ def _stamps(stars: Stars, planes: Planes, radius: int) -> tuple[np.ndarray, ...]
     return good, *(cutouts(image, x, y, radius).astype(float) for image in images)
 
 
-def _check_same_field(pair: Pair, planes: Planes, sky: float) -> None:
+def _check_same_field(pair: Pair, planes: Planes, sky: float, options: Options) -> None:
     radius = max(1, int(np.nan_to_num(pair.target_stars.fwhm)))
     good, model, difference, _ = _stamps(pair.target_stars, planes, radius)
     light = ((model + difference - sky) * good).sum(axis=(1, 2))
@@ -97,8 +95,14 @@ def _check_same_field(pair: Pair, planes: Planes, sky: float) -> None:
         hint = (
             "" if pair.registration.method != "none" else ", or align them (protocol 'robust')"
         )
+        if planes.solution.design.sum() < 2:
+            hint += (
+                f", and that designer {options.designer.name!r} and criterion "
+                f"{options.criterion.name!r} work"
+            )
         raise DIAError(
-            f"{pair.names[1]} accounts for only {explained.sum()} of the {len(light)} brightest "
+            f"{pair.names[1]} accounts for only {explained.sum()} of the {len(light)} "
+            "brightest "
             f"stars in {pair.names[0]}; check that both show the same field{hint}"
         )
 
@@ -143,7 +147,8 @@ def _noise_findings(
     if not mismatched and quality.sky_rms > NO_INFORMATION and not agrees(quality.sky_rms):
         yield Finding(
             code="noise",
-            message=f"the noise model is off by a factor of {quality.sky_rms:.2f} on the difference's sky",
+            message=f"the noise model is off by a factor of {quality.sky_rms:.2f} on "
+            "the difference's sky",
             remedy="check the gain, read noise and uncertainties"
             + (
                 ""
@@ -160,7 +165,8 @@ def _noise_finding(name: str, noise: NoiseModel) -> Finding:
     outcome = "the measured noise was used" if noise.stated else "the stated noise was used"
     return Finding(
         code="noise",
-        message=f"the noise model of {name} is off by a factor of {noise.mismatch:.3g}: its sky "
+        message=f"the noise model of {name} is off by a factor of "
+        f"{noise.mismatch:.3g}: its sky "
         f"scatters that many times as much as {what.get(stated, 'its header')} would give, "
         f"and {outcome}",
         remedy="check whether the frame was sky-subtracted, scaled, stacked or resampled",
@@ -189,21 +195,22 @@ def _fit_findings(
             remedy="use a larger part of the frames, or mask the star",
             serious=quality.dominant_fraction > DOMINANT_FRACTION[1],
         )
-    if touches_edge(fit.design):
-        size_of = np.abs(fit.terms[0])
-        share = 1 - size_of[1:-1, 1:-1].sum() / max(size_of.sum(), np.finfo(float).tiny)
-        chosen = not isinstance(options.designer, Fixed)
-        if chosen:
-            yield Finding(
-                code="grid-edge",
-                message=f"the design reaches the edge of the grid, where {share:.1%} of the kernel lies",
-                remedy=f"set kernel_radius above {len(size_of) // 2}",
-                serious=bool(share > EDGE_SHARE),
-            )
+    share = edge_share(fit.terms[0])
+    # Faint wings reach the edge of any grid, so they count only if the caller chose it.
+    least = 0 if options.kernel_radius is not None else EDGE_SHARE[0]
+    if touches_edge(fit.design) and share > least and not isinstance(options.designer, Fixed):
+        yield Finding(
+            code="grid-edge",
+            message=f"the design reaches the edge of the grid, where {share:.1%} of "
+            "the kernel lies",
+            remedy=f"set kernel_radius above {len(fit.design) // 2}",
+            serious=share > EDGE_SHARE[1],
+        )
     if quality.bright_residual > BRIGHT_RESIDUAL[0]:
         yield Finding(
             code="residuals",
-            message=f"bright stars leave residuals of {quality.bright_residual:.1%} of their light",
+            message=f"bright stars leave residuals of {quality.bright_residual:.1%} "
+            "of their light",
             remedy="check the saturation level and the registration, leave kernel_degree and "
             "convolve at 'auto', and try more seeds if the telescope jumped",
             serious=quality.bright_residual > BRIGHT_RESIDUAL[1],
@@ -217,13 +224,16 @@ def _registration_findings(pair: Pair, quality: Quality) -> Iterator[Finding]:
         yield Finding(
             code="registration",
             message="there are too few stars to check the registration",
-            remedy="use a larger part of the frames, or align them yourself and turn alignment off",
+            remedy="use a larger part of the frames, or align them yourself and turn "
+            "alignment off",
             serious=True,
         )
     elif relative > REGISTRATION_RMS[0]:
         yield Finding(
             code="registration",
-            message=f"the registration is poor: stars scatter by {registration.rms:.2f} pixels about it",
-            remedy="give both frames a WCS that includes their distortion, or subtract smaller parts",
+            message="the registration is poor: stars scatter by "
+            f"{registration.rms:.2f} pixels about it",
+            remedy="give both frames a WCS that includes their distortion, or "
+            "subtract smaller parts",
             serious=bool(relative > REGISTRATION_RMS[1]),
         )

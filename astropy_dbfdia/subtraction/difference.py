@@ -129,12 +129,15 @@ class DifferenceImage(CCDData):
         return cls._build(*storage.read(path))
 
     def __getitem__(self, item: Any) -> CCDData:
-        part = CCDData(self)[item]
         slices = item if isinstance(item, tuple) else (item,)
-        if not all(isinstance(s, slice) and s.step in (None, 1) for s in slices):
-            return part
-        rows, columns = (*slices, slice(None), slice(None))[:2]
-        corner = columns.indices(self.shape[1])[0], rows.indices(self.shape[0])[0]
+        if len(slices) not in (1, 2) or not all(
+            isinstance(s, slice) and s.step in (None, 1) for s in slices
+        ):
+            return CCDData(self)[item]
+        # A WCS cannot be sliced from the far end, so count from the near one.
+        lengths = zip((*slices, slice(None)), self.shape, strict=False)
+        item = tuple(slice(*axis.indices(length)[:2]) for axis, length in lengths)
+        part, corner = CCDData(self)[item], (item[1].start, item[0].start)
         extras = self._extras
         origin = tuple(np.add(extras.solution._origin, corner).tolist())
         return self._build(

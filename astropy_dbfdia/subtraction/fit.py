@@ -17,6 +17,8 @@ class PairFit:
         A square kernel for each polynomial term.
     covariance : ndarray
         Of the design's pixels and the background at the centre.
+    selection_factor : float
+        By how much the choice of design widens the error of the scale.
     pixels : FitPixels
         The pixels that were fitted, without the rejected ones.
     n_clipped, n_rejected : int
@@ -27,6 +29,7 @@ class PairFit:
     terms: np.ndarray
     background: np.ndarray
     covariance: np.ndarray
+    selection_factor: float = 1.0
     regularization: float
     trace: np.ndarray
     kernel_degree: int = 0

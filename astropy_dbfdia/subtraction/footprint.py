@@ -7,9 +7,10 @@ from scipy import ndimage
 
 from .. import _polynomial
 from ..images import mapping
+from ..images.noise import NoiseModel
 from ..kernel.convolution import convolve, variance_gain, variance_kernel
 from ..kernel.pixels import FitPixels
-from .pair import Source
+from .pair import Pair, Source
 
 # A pixel is masked when bad ones carry more than this share of |K|, each counted
 # by `Source.doubt`.
@@ -18,6 +19,10 @@ NOTICEABLE_SHARE = 0.02
 STRONGEST = 12
 # Side of the blocks in which bad pixels are looked for before any arithmetic.
 BLOCK = 8
+# Most tiles of this size hold no bad pixel, and are skipped.
+SPARSE_TILE = 128
+# Below this part of the other frame's variance, the source's needs no convolving.
+SLIGHT = 0.03
 
 
 def variance_image(source: Source, terms: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -36,6 +41,24 @@ def variance_image(source: Source, terms: np.ndarray, variance: np.ndarray) -> n
     return np.maximum(image, 0, out=image)
 
 
+def slight_variance(
+    pair: Pair, terms: np.ndarray, noise: NoiseModel, model: np.ndarray
+) -> np.ndarray | None:
+    """Return `variance_image` from the model, if it is too small for its shape to matter."""
+    source, limit = pair.source, SLIGHT * pair.fixed.sigma**2
+    gain, total = variance_gain(terms, noise.correlation), float(terms[0].sum())
+    uniform = np.ndim(noise.base) == np.ndim(noise.slope) == 0
+    if not (uniform and total > 0 and gain[0] * source.sigma**2 < limit):
+        return None
+    image = noise.converted(total, float(gain[0])).shifted(pair.fixed.sky).variance(model)
+    if len(gain) > 1:
+        rows, columns = (np.arange(length) for length in image.shape)
+        image *= _polynomial.evaluate_grid(
+            gain / gain[0], columns, rows, image.shape, image.dtype
+        )
+    return image
+
+
 def variance_at(source: Source, terms: np.ndarray, pixels: FitPixels) -> np.ndarray:
     """Return nearly the same as `variance_image`, at some pixels."""
     power = terms[0].ravel() ** 2
@@ -50,14 +73,14 @@ def variance_at(source: Source, terms: np.ndarray, pixels: FitPixels) -> np.ndar
 
 def _shares(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return |K| averaged over the frame, with a sum of 1."""
-    size = np.abs(_polynomial.evaluate(terms, *mapping.lattice(shape, 3).T, shape)).sum(axis=0)
+    size = np.abs(mapping.apply(terms, mapping.lattice(shape, 3), shape)).sum(axis=0)
     return size / size.sum() if size.any() else size
 
 
 def spoiled_image(source: Source, terms: np.ndarray) -> np.ndarray:
     """Return where the source's bad pixels noticeably affect the convolved frame."""
     own = source.mask[source.interior]
-    share = convolve(source.doubt, source.margin, _shares(terms, own.shape)[None])
+    share = convolve(source.doubt, source.margin, _shares(terms, own.shape)[None], SPARSE_TILE)
     return (share > NOTICEABLE_SHARE) | own
 
 

@@ -32,7 +32,7 @@ def changed_by_aperture(
     flux = sample.per_star(source * keep)
     flux = np.where(flux > 0, flux, np.nan)
     errors = np.sqrt(sample.per_star(variance * keep)) / flux
-    return _dissenters(sample.per_star(values * keep) / flux, errors, APERTURE_FLOOR, clip)
+    return _dissent(sample.per_star(values * keep) / flux, errors, APERTURE_FLOOR, clip) != 0
 
 
 def changed_by_fit(
@@ -41,6 +41,7 @@ def changed_by_fit(
     residuals: np.ndarray,
     weights: np.ndarray,
     source_variance: np.ndarray,
+    aliasing: float,
     clip: float,
 ) -> np.ndarray:
     """Flag the stars that need a different amplitude from the others.
@@ -53,29 +54,34 @@ def changed_by_fit(
     power = np.where(power > noise, power, np.nan)
     change = (sample.per_star(weights * light * residuals) + noise) / power
     # That noise is smooth, so it adds to an amplitude's error as fully as the target's.
-    return _dissenters(1 + change, np.sqrt(2 / power), FITTED_FLOOR, clip)
+    excess = _dissent(1 + change, np.sqrt(2 / power), max(FITTED_FLOOR, aliasing / 3), clip)
+    # A star of the wrong shape, as when it is undersampled, needs another amplitude
+    # too; but only one that changed has gained or lost light.
+    fitted = weights > 0
+    flux = sample.per_star(fitted * light).clip(np.finfo(float).tiny)
+    gained = sample.per_star(fitted * residuals) - (change - excess) * flux
+    return (excess != 0) & (gained * np.sign(excess) > 0.4 * np.abs(excess) * flux)
 
 
-def _dissenters(
-    ratios: np.ndarray, errors: np.ndarray, floor: float, clip: float
-) -> np.ndarray:
-    flags = np.zeros(len(ratios), bool)
+def _dissent(ratios: np.ndarray, errors: np.ndarray, floor: float, clip: float) -> np.ndarray:
+    """Return how far each ratio is from the majority's, and 0 where they agree."""
+    excess = np.zeros(len(ratios))
     known = np.flatnonzero(np.isfinite(ratios) & (errors > 0))
     if np.count_nonzero(errors[known] < 0.2) < 3:
-        return flags
+        return excess
     ratios, errors = ratios[known], errors[known]
     ranked = np.sort(errors[errors < 0.2])
     votes = np.maximum(errors, ranked[min(EQUAL_VOTES, len(ranked)) - 1]) ** -2
     centre = _weighted_median(ratios, votes)
     if centre <= 0:
-        return flags
+        return excess
     misses = np.abs(ratios - centre)
     # Real stars scatter by more than their photon noise; find by how much.
     surplus = _weighted_median((misses / 0.6745) ** 2 - errors**2, votes)
     allowed = errors**2 + max(surplus, (floor * centre) ** 2)
     allowed += 1.57 * (votes**2 @ allowed) / votes.sum() ** 2
-    flags[known] = misses > clip * np.sqrt(allowed)
-    return flags
+    excess[known] = (ratios - centre) * (misses > clip * np.sqrt(allowed))
+    return excess
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
@@ -84,7 +90,9 @@ def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     return float(values[order][np.searchsorted(cumulative, cumulative[-1] / 2)])
 
 
-def excess_scatter(normalized: np.ndarray, brightness: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def excess_scatter(
+    normalized: np.ndarray, brightness: np.ndarray, usable: np.ndarray
+) -> np.ndarray:
     """Return, for each pixel, by how much equally bright ones exceed the noise model.
 
     Real stars' cores do, through non-linearity and flat-field errors, and to clip
@@ -98,15 +106,20 @@ def excess_scatter(normalized: np.ndarray, brightness: np.ndarray, usable: np.nd
         if len(pooled) >= PER_BIN or (value == 0 and len(pooled)):
             centres.append(level[pooled].mean())
             # Only what is beyond chance counts.
-            scatters.append(max(1.0, clipped_rms(normalized[pooled]) - 1 / np.sqrt(len(pooled))))
+            scatters.append(
+                max(1.0, clipped_rms(normalized[pooled]) - 1 / np.sqrt(len(pooled)))
+            )
             pooled = pooled[:0]
     return np.interp(level, centres[::-1], scatters[::-1]) if centres else np.ones(len(level))
 
 
-def disturbed(sample: Sample, clipped: np.ndarray) -> np.ndarray:
+def disturbed(sample: Sample, clipped: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """Flag stars crossed by a trail or near a transient, whose wings escape clipping."""
     flags = sample.per_star(clipped) >= np.maximum(
         DISTURBED, 0.05 * sample.per_star(np.ones(len(clipped)))
     )
+    # Added or missing light has one sign, and a misfit has both.
+    outlying = clipped * residuals
+    flags &= np.abs(sample.per_star(outlying)) > 0.7 * sample.per_star(np.abs(outlying))
     # If many are, the fault lies with the model, and leaving them out would hide it.
     return flags if flags.sum() <= len(flags) / 4 else np.zeros_like(flags)

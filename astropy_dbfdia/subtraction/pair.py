@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from astropy.wcs import WCS
+from scipy.spatial import KDTree
 
 from .._errors import DIAError
 from .._threads import parallel_map
@@ -13,8 +14,17 @@ from ..images.frame import Frame
 from ..images.mapping import Registration
 from ..images.matching import Matcher
 from ..images.noise import NoiseModel
-from ..images.registration import register, unaligned
-from ..images.stars import Profile, Stars, find_stars, profile_stars, stack_profile
+from ..images.registration import leftover_shift, register, unaligned
+from ..images.spikes import mask_spikes
+from ..images.stars import (
+    FWHM_PER_SIGMA,
+    MOST_CENTROIDS,
+    Profile,
+    Stars,
+    find_stars,
+    profile_stars,
+    stack_profile,
+)
 from ..images.warp import onto_grid
 from ..kernel.pixels import FitPixels
 from .options import Options
@@ -22,6 +32,8 @@ from .options import Options
 # The target is convolved when its FWHM is below this part of the reference's. Milder
 # sharpening costs little noise, and keeps the difference's pixels nearly independent.
 SHARPER = 0.93
+# It must be so by this many pixels too, since undersampled widths are unsure.
+SHARPER_BY = 0.25
 # The least half-width of a grid that is sized from the data, and the most it starts at.
 LEAST_RADIUS, MOST_RADIUS = 4, 24
 # How much such a grid gains when the design reaches its edge, and how often.
@@ -58,7 +70,7 @@ class Source:
     def doubt(self) -> np.ndarray:
         """How wrong each pixel may be: 0 if good, and more for a bad one in a star."""
         doubt = np.zeros(self.data.shape, np.uint8)
-        doubt.ravel()[self.bad] = (self.data.ravel()[self.bad] / (10 * self.sigma)).clip(1, 50)
+        doubt.ravel()[self.bad] = (self.data.ravel()[self.bad] / (10 * self.sigma)).clip(1, 250)
         return doubt
 
     @property
@@ -96,6 +108,15 @@ class Pair:
     reach: float
     radius: int
 
+    @property
+    def aliasing(self) -> float:
+        """The part of a star's light that no kernel can match, for want of sampling.
+
+        It is the sharper frame's Gaussian transfer function at the Nyquist frequency.
+        """
+        sigma = np.nan_to_num(min(self.fwhm), nan=10.0) / FWHM_PER_SIGMA
+        return float(np.exp(-0.5 * (np.pi * sigma) ** 2))
+
     def pixels(self, x: np.ndarray, y: np.ndarray, radius: int) -> FitPixels:
         """Return the fit at some pixels, whose values have the sky removed."""
         values = self.fixed.data[y, x].astype(float) - self.fixed.sky
@@ -108,7 +129,7 @@ def pair_frames(
     """Register the frames, compare their stars, and prepare one for convolution."""
     names, shape = (target.name, reference.name), target.data.shape
     target_stars, stars = parallel_map(find_stars, [target, reference])
-    registration = _registration(target, reference, target_stars, stars, wcs, options)
+    registration, shift = _registration(target, reference, target_stars, stars, wcs, options)
     coefficients = registration._coefficients
     zoom = float(np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape)))))
     on_target = mapping.invert(coefficients, np.column_stack([stars.x, stars.y]), shape)
@@ -116,27 +137,38 @@ def pair_frames(
     stars = replace(own, x=on_target[:, 0], y=on_target[:, 1], fwhm=own.fwhm / zoom)
 
     usable = mapping.inside(on_target, shape, inset=3)
+    if len(target_stars) and len(stars):
+        # What is in the reference alone, such as a cosmic ray, says nothing of its stars.
+        distance = KDTree(target_stars.positions).query(on_target[:MOST_CENTROIDS])[0]
+        shared = np.zeros_like(usable)
+        shared[:MOST_CENTROIDS] = distance < 2 + 1.5 * shift + target_stars.fwhm / 2
+        usable &= shared if (usable & shared).any() else True
     if usable.any():
         best = profile_stars(own, usable)
         ours = stack_profile(target, stars.x[best], stars.y[best], own.significance[best])
         theirs = stack_profile(reference, own.x[best], own.y[best], own.significance[best])
         theirs = replace(theirs, fwhm=theirs.fwhm / zoom, reach=theirs.reach / zoom)
     else:
-        ours = theirs = Profile(np.nan, LEAST_RADIUS, np.ones(1))
+        ours = theirs = Profile(np.nan, LEAST_RADIUS, np.ones(1), 0.0)
     ratio = _flux_ratio(ours, theirs, target.sigma / reference.sigma) if options.robust else 1.0
 
     automatic = options.robust and options.convolve == "auto"
-    swapped = options.convolve == "target" or (automatic and ours.fwhm < SHARPER * theirs.fwhm)
+    swapped = options.convolve == "target" or (
+        automatic and ours.fwhm < min(SHARPER * theirs.fwhm, theirs.fwhm - SHARPER_BY)
+    )
     radius = options.radius
     margin = radius
     if radius is None or margin is None:
-        radius = _radius(ours, theirs, shape)
+        radius = _radius(ours, theirs, shift, shape)
         margin = radius + WIDENING * MOST_WIDENINGS
     if min(shape) <= 2 * radius + 1:
         raise DIAError(
             f"{target.name} is {shape[1]} x {shape[0]} pixels, no larger than the kernel's "
-            f"grid of {2 * radius + 1} x {2 * radius + 1}; give a larger frame or lower kernel_radius"
+            f"grid of {2 * radius + 1} x {2 * radius + 1}; give a larger frame or "
+            "lower kernel_radius"
         )
+    if options.robust and options.clip:
+        mask_spikes(*((target, ours.flank) if swapped else (reference, theirs.flank)))
     if swapped:
         fixed = onto_grid(reference, registration, 0)
         source = _source(onto_grid(target, unaligned(shape), margin), margin, 1 / ratio)
@@ -166,7 +198,8 @@ def _registration(
     stars: Stars,
     wcs: tuple[WCS | None, WCS | None],
     options: Options,
-) -> Registration:
+) -> tuple[Registration, float]:
+    """Return the mapping to apply, and the shift that it leaves for the kernel."""
     shape, other = target.data.shape, reference.data.shape
     for frame, found in ((reference, stars), (target, target_stars)):
         if options.robust and len(found) == 0:
@@ -174,16 +207,17 @@ def _registration(
                 f"no stars are found in {frame.name} (nothing reaches 5 sigma), so there is "
                 "nothing to match; check for cloud, a closed shutter or a calibration frame"
             )
+    matcher, names = Matcher(target_stars, stars, shape, other), (target.name, reference.name)
     if options.robust and options.align:
-        matcher = Matcher(target_stars, stars, shape, other)
-        return register(matcher, (target.name, reference.name), wcs)
+        return register(matcher, names, wcs), 0.0
     if shape != other:
         raise DIAError(
             f"{target.name} is {shape[1]} x {shape[0]} pixels and {reference.name} is "
             f"{other[1]} x {other[0]}, but without alignment their shapes must be the same; "
             "crop or pad them to one grid, or use protocol 'robust' with alignment"
         )
-    return unaligned(shape)
+    limit = MOST_RADIUS - LEAST_RADIUS if options.radius is None else max(options.radius, 1)
+    return unaligned(shape), leftover_shift(matcher, names, limit)
 
 
 def _flux_ratio(target: Profile, reference: Profile, noise_ratio: float) -> float:
@@ -193,11 +227,13 @@ def _flux_ratio(target: Profile, reference: Profile, noise_ratio: float) -> floa
     return ratio if 1e-4 < ratio / noise_ratio < 1e4 else noise_ratio
 
 
-def _radius(target: Profile, reference: Profile, shape: tuple[int, ...]) -> int:
+def _radius(target: Profile, reference: Profile, shift: float, shape: tuple[int, ...]) -> int:
     """Return a generous half-width: pixels that the search never visits cost little."""
     spread = np.sqrt(abs(target.reach**2 - reference.reach**2))
     # Real stars differ in their wings too, so broad ones need room even when alike.
-    wanted = max(spread + 3, min(target.reach, reference.reach) + 1, LEAST_RADIUS)
+    wanted = max(
+        spread + 3, shift + LEAST_RADIUS, min(target.reach, reference.reach) + 1, LEAST_RADIUS
+    )
     radius = min(int(np.ceil(wanted)), MOST_RADIUS)
     return max(min(radius, min(shape) // 6), 1)
 

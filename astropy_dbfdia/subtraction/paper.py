@@ -4,18 +4,20 @@ import numpy as np
 from scipy import ndimage
 
 from .._errors import DIAError
-from ..kernel.grid import penalty_matrix, touches_edge
+from ..kernel.grid import penalty_matrix
 from ..kernel.linear import cholesky, solve
 from ..kernel.pixels import FitPixels
 from ..kernel.published import design_kernel
 from ..kernel.search import Selection
-from .fit import PairFit, spread_out
+from .fit import PairFit
 from .options import Options
 from .pair import WIDENING, Pair
 
 # Rounds of clipping; each is followed by a whole new search (paper, section 4.1).
 CLIPPING_ROUNDS = 3
 FEWEST_PIXELS = 16
+# A grid of our choosing is widened while this part of the flux lies on its edge.
+CRAMPED = 0.005
 
 
 def fit_paper(pair: Pair, options: Options) -> PairFit:
@@ -29,7 +31,7 @@ def fit_paper(pair: Pair, options: Options) -> PairFit:
             "protocol 'robust', which fills bad pixels in"
         )
     selection = _select(pair, pixels, options)
-    while options.radius is None and touches_edge(selection.trial.design):
+    while options.radius is None and _cramped(selection.trial.kernel):
         if pixels.radius + WIDENING > pair.source.margin:
             break
         wider = _usable(pair, pixels.radius + WIDENING)
@@ -55,7 +57,7 @@ def fit_paper(pair: Pair, options: Options) -> PairFit:
     )
     return PairFit(
         design=trial.design,
-        terms=spread_out(coefficients[None, :-1], trial.design),
+        terms=trial.kernel[None],
         background=coefficients[-1:],
         covariance=solve(cholesky(normal), np.eye(len(normal))),
         regularization=trial.regularization,
@@ -63,6 +65,11 @@ def fit_paper(pair: Pair, options: Options) -> PairFit:
         pixels=pixels,
         n_clipped=n_usable - len(pixels),
     )
+
+
+def _cramped(kernel: np.ndarray) -> bool:
+    # The signed sum, because outliers or too low a noise fill any grid with ripples.
+    return bool(abs(kernel.sum() - kernel[1:-1, 1:-1].sum()) > CRAMPED * np.abs(kernel).sum())
 
 
 def _usable(pair: Pair, radius: int) -> FitPixels:

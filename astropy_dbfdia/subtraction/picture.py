@@ -53,7 +53,8 @@ def draw(difference: CCDData, extras: Extras) -> Figure:
     )
     _trace(axes["trace"], solution.trace)
     figure.suptitle(
-        f"Scale {solution.scale:.4g} ± {solution.scale_error:.2g}; {str(extras.quality).splitlines()[0]}"
+        f"Scale {solution.scale:.4g} ± {solution.scale_error:.2g}; "
+        f"{str(extras.quality).splitlines()[0]}"
     )
     return figure
 
@@ -73,8 +74,8 @@ def _frame(axes: Axes, data: np.ndarray, title: str) -> None:
         ax=axes,
         location="bottom",
         shrink=0.8,
-        ticks=norm.inverse(np.array([0, 0.5, 0.8, 1])),
-        format="%.3g",
+        ticks=norm.inverse(np.array([0, 0.75, 1])),
+        format="%.4g",
     )
     axes.set_title(title)
 

@@ -101,11 +101,14 @@ def _variance(
     source_noise: NoiseModel,
 ) -> np.ndarray:
     source = pair.source
-    of_source = (
-        source.variance if source_noise is source.noise else source_noise.variance(source.data)
-    )
-    variance = noise.variance(model)
-    variance += footprint.variance_image(source, fit.terms, of_source)
+    variance = footprint.slight_variance(pair, fit.terms, source_noise, model)
+    if variance is None:
+        same = source_noise is source.noise
+        of_source = source.variance if same else source_noise.variance(source.data)
+        variance = footprint.variance_image(source, fit.terms, of_source).astype(
+            model.dtype, copy=False
+        )
+    variance += noise.variance(model)
     changed = np.unravel_index(np.flatnonzero(residual**2 > CHANGED**2 * variance), model.shape)
     local = noise.at(changed)
     own = local.variance(pair.fixed.data[changed])
@@ -132,5 +135,6 @@ def _solution(pair: Pair, fit: PairFit, background: np.ndarray) -> KernelSolutio
         _terms=terms,
         _background=_polynomial.add(background, -source.sky * sums),
         _covariance=jacobian @ fit.covariance @ jacobian.T,
+        _selection_factor=fit.selection_factor,
         _shape=pair.fixed.data.shape,
     )

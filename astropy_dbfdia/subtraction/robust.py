@@ -15,6 +15,7 @@ from ..kernel.debias import debiased, noise_matrix
 from ..kernel.grid import edge_share, squared_distances
 from ..kernel.referee import Referee
 from ..kernel.search import Selection, select_design
+from ..kernel.selection_error import selection_factor
 from ..kernel.trials import TrialFits
 from ..kernel.varying import VaryingFit, VaryingSystem
 from ..kernel.weighting import Weighting
@@ -98,6 +99,9 @@ def fit_robust(pair: Pair, options: Options) -> PairFit:
         terms=spread_out(fit.kernel, design),
         background=fit.background,
         covariance=fit.covariance,
+        selection_factor=selection_factor(
+            selection.trial.fit.weighting, design, selection.trial.regularization
+        ),
         regularization=selection.trial.regularization,
         trace=selection.trace,
         kernel_degree=fit.kernel_degree,
@@ -183,12 +187,15 @@ class _Fitter:
             trial, expected = selection.trial, selection.trial.design
             if not expected.any():
                 raise DIAError(
-                    f"designer {designer.name!r} with criterion {criterion.name!r} finds no kernel "
-                    f"that turns {self.pair.names[1]} into {self.pair.names[0]}; check that both "
+                    f"designer {designer.name!r} with criterion {criterion.name!r} "
+                    "finds no kernel "
+                    f"that turns {self.pair.names[1]} into {self.pair.names[0]}; "
+                    "check that both "
                     "show the same stars, in the same place if alignment is off"
                 )
-            kernel = spread_out(trial.fit.coefficients[[trial.index], :-1], expected)[0]
-            if edge_share(kernel) < CRAMPED or not self._widen(pixels.radius + 2 * WIDENING):
+            if edge_share(trial.kernel) < CRAMPED or not self._widen(
+                pixels.radius + 2 * WIDENING
+            ):
                 return selection
 
     def _widen(self, radius: int) -> bool:
@@ -308,13 +315,16 @@ class _Fitter:
         keep = ~footprint.spoiled_at(source, terms, pixels, self.near_bad)
         scatter = outliers.excess_scatter(normalized, brightness, keep)
         n_clipped = n_rejected = 0
+        aliasing = self.pair.aliasing
         if clip := self.options.clip:
             changed = outliers.changed_by_fit(
-                sample, light, residuals, keep / variance, borrowed, clip
+                sample, light, residuals, keep / variance, borrowed, aliasing, clip
             )
             keep &= ~sample.of_stars(changed)
-            clipped = keep & (np.abs(normalized) >= clip * scatter)
-            changed |= outliers.disturbed(sample, clipped)
+            clipped = keep & (
+                np.abs(normalized) >= clip * np.hypot(scatter, aliasing * brightness / 2)
+            )
+            changed |= outliers.disturbed(sample, clipped, residuals)
             keep &= ~sample.of_stars(changed)
             n_clipped, n_rejected = int((clipped & keep).sum()), int(changed.sum())
             keep &= ~clipped
@@ -332,7 +342,9 @@ class _Fitter:
             keep,
             model,
             model - constant,
-            _excess(np.minimum(squares, CAPPED), np.minimum(emphasis, 3.0)),
+            _excess(
+                np.minimum(squares, CAPPED) if clip else squares, np.minimum(emphasis, 3.0)
+            ),
             _excess(squares, emphasis) * float(inflation),
             n_clipped,
             n_rejected,

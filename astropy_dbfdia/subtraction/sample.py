@@ -17,7 +17,10 @@ FRAME_SHARE, LEAST_BUDGET = 0.1, 40_000
 FEWEST_STARS = 60
 # A disc's radius as a part of the stars' reach, and its growth with each tenfold gain
 # in brightness. Wider discs add little but the source's noise.
-DISC, GROWTH = 0.7, 0.15
+DISC, GROWTH = 0.65, 0.15
+# Out to this many radii, one pixel in so many is taken too. Without them the kernel
+# could move light beyond the discs unseen, and the scale would be loose.
+HALO, HALO_THINNING = 1.9, 5
 # Bad pixels with this much doubt are the lost cores of stars.
 LOST_CORE = 20
 # Before the rest, each cell of a grid this fine gives its brightest stars.
@@ -60,7 +63,8 @@ def choose_sample(pair: Pair) -> Sample:
     rank[by_cell] = np.arange(len(cell)) - np.searchsorted(cell[by_cell], cell[by_cell])
     order = np.argsort(rank >= PER_CELL, kind="stable")
     budget = np.clip(FRAME_SHARE * shape[0] * shape[1], LEAST_BUDGET, BUDGET)
-    cost = np.cumsum(np.pi * radii[order] ** 2 * stars.clean[chosen][order])
+    area = np.pi * (1 + (HALO**2 - 1) / HALO_THINNING)
+    cost = np.cumsum(area * radii[order] ** 2 * stars.clean[chosen][order])
     order = np.sort(order[: max(np.searchsorted(cost, budget), FEWEST_STARS)])
     chosen, radii = chosen[order], radii[order]
     stars = Stars(
@@ -71,18 +75,19 @@ def choose_sample(pair: Pair) -> Sample:
         stars.fwhm,
     )
 
-    offsets = np.arange(-int(radii.max(initial=0)) - 1, int(radii.max(initial=0)) + 2)
+    offsets = np.arange(-int(HALO * radii.max(initial=0)) - 1, int(HALO * radii.max(initial=0)) + 2)
     x = np.rint(stars.x).astype(int)[:, None] + offsets
     y = np.rint(stars.y).astype(int)[:, None] + offsets
     across = np.where((x >= 0) & (x < shape[1]), (x - stars.x[:, None]) ** 2, np.inf)
     down = np.where((y >= 0) & (y < shape[0]), (y - stars.y[:, None]) ** 2, np.inf)
     distance = (down[:, :, None] + across[:, None, :]) / radii[:, None, None] ** 2
-    owner, row, column = np.nonzero(distance <= 1)
+    thinned = (offsets + 2 * offsets[:, None]) % HALO_THINNING == 0
+    owner, row, column = np.nonzero(distance <= np.where(thinned, HALO**2, 1))
     index = y[owner, row] * shape[1] + x[owner, column]
 
     sky = _sky_pixels(shape)
     # Sorted by pixel and then by distance, the first of each pixel has its owner.
-    key = np.append(index + distance[owner, row, column] / 2, sky + 0.75)
+    key = np.append(index + distance[owner, row, column] / (2 * HALO**2), sky + 0.75)
     order = np.argsort(key)
     index, owner = np.append(index, sky)[order], np.append(owner, np.full(len(sky), -1))[order]
     keep = (np.diff(index, prepend=-1) > 0) & ~pair.fixed.mask.ravel()[index]
@@ -104,7 +109,9 @@ def _near_lost_cores(pair: Pair, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     blocks = np.zeros([length // 4 + 1 for length in source.mask.shape], bool)
     blocks[tuple(axis // 4 for axis in np.divmod(lost, source.mask.shape[1]))] = True
     if len(lost):
-        blocks = ndimage.maximum_filter(blocks, 2 * -(-min(source.margin, 2 * pair.radius) // 4) + 1)
+        blocks = ndimage.maximum_filter(
+            blocks, 2 * -(-min(source.margin, 2 * pair.radius) // 4) + 1
+        )
     return blocks[(y + source.margin) // 4, (x + source.margin) // 4]
 
 

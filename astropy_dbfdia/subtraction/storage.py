@@ -50,7 +50,7 @@ def to_hdus(hdus: fits.HDUList, extras: Extras) -> fits.HDUList:
         fits.ImageHDU(solution.design.astype(np.uint8), name="DESIGN"),
         fits.ImageHDU(solution._covariance, name="COVAR"),
         fits.BinTableHDU(solution.trace.copy(), name="TRACE"),
-        fits.BinTableHDU(np.rec.fromarrays([text], names="json"), name="DETAILS"),
+        fits.BinTableHDU(text.view([("json", text.dtype)]), name="DETAILS"),
     ]
     return hdus
 
@@ -75,10 +75,13 @@ def read(path: str | os.PathLike[str]) -> tuple[CCDData, Extras]:
     path = Path(path).expanduser()
     try:
         # Opened here, so that Astropy never takes the name for a URL.
-        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
-            with fits.open(stream, memmap=False) as hdus:
-                _check_format(hdus[0].header.get(_FORMAT_KEY), path)
-                return _parts(hdus, path.name)
+        with (
+            path.open("rb") as stream,
+            warnings.catch_warnings(action="ignore"),
+            fits.open(stream, memmap=False) as hdus,
+        ):
+            _check_format(hdus[0].header.get(_FORMAT_KEY), path)
+            return _parts(hdus, path.name)
     except DIAError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -94,7 +97,8 @@ def read(path: str | os.PathLike[str]) -> tuple[CCDData, Extras]:
     ) as error:
         cause = " ".join(str(error).split())[:80]
         raise DIAError(
-            f"{path} is not a whole difference file ({cause}); copy it again, or repeat the subtraction"
+            f"{path} is not a whole difference file ({cause}); copy it again, or "
+            "repeat the subtraction"
         ) from error
 
 

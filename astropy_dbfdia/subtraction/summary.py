@@ -23,13 +23,15 @@ def summary(image: CCDData, extras: Extras) -> str:
             f", {registration.n_stars} stars, reference offset by ({dx:+.2f}, {dy:+.2f}) px"
         )
     rows = {
-        "difference": f"{width} x {height} pixels, {quality.masked_fraction:.1%} masked; {method}",
+        "difference": f"{width} x {height} pixels, {quality.masked_fraction:.1%} "
+        f"masked; {method}",
         "alignment": alignment + (", resampled" if registration.resampled else ""),
         "FWHM": f"target {quality.fwhm:.2f} px, reference {quality.reference_fwhm:.2f} px",
         "kernel": f"{kernel}, applied to the {solution.convolved}",
         "scale": f"{solution.scale:.5g} +/- {solution.scale_error:.2g}",
         "background": f"{solution.background:.5g} {unit}, degree {solution.background_degree}",
-        "noise from": f"{quality.noise_source} (target), {quality.reference_noise_source} (reference)",
+        "noise from": f"{quality.noise_source} (target), "
+        f"{quality.reference_noise_source} (reference)",
         "verdict": str(quality).replace("\n", "\n  "),
     }
     return "\n".join(f"{label:<11} {text}" for label, text in rows.items())

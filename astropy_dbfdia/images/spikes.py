@@ -1,0 +1,51 @@
+"""Mask hot pixels and cosmic rays in a frame that is to be convolved.
+
+Convolved, they would look like stars that are missing from the other frame. In the
+fit they would act as a strong penalty on every kernel pixel.
+"""
+
+import numpy as np
+
+from .._threads import parallel_map
+from .defects import fill
+from .frame import Frame
+from .sky import CELL
+
+# No blend of stars is sharper than one star. A spike's flanks are below this part of
+# a star's, by this many σ.
+SHARPER, SIGNIFICANCE = 0.5, 4.0
+# Stars with lower flanks than this are too like spikes to tell them apart.
+LOWEST_FLANK = 0.3
+# Rows tested at a time, which stay in the CPU's cache.
+STRIP = 64
+# Each round uncovers pixels that a filled neighbour had hidden.
+ROUNDS = 2
+
+
+def mask_spikes(frame: Frame, flank: float) -> None:
+    """Mask and fill, in place, the pixels sharper than stars with this `Profile.flank`."""
+    for _ in range(ROUNDS if flank > LOWEST_FLANK else 0):
+        strips = range(1, len(frame.data) - 1, STRIP)
+        found = list(parallel_map(lambda top: _spikes(frame, top, SHARPER * flank), strips))
+        if not any(len(y) for y, _ in found):
+            break
+        spikes = np.zeros_like(frame.mask)
+        spikes[tuple(np.hstack(found))] = True
+        fill(frame.data, spikes, frame.sky)
+        frame.mask[spikes] = True
+
+
+def _spikes(frame: Frame, top: int, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    block = frame.data[top - 1 : top + STRIP + 1]
+    flanks = np.minimum(block[1:-1, :-2] + block[1:-1, 2:], block[:-2, 1:-1] + block[2:, 1:-1])
+    flanks /= 2
+    peaked = block[1:-1, 1:-1] - flanks > SIGNIFICANCE * frame.sigma
+    y, x = np.divmod(np.flatnonzero(peaked), max(peaked.shape[1], 1))
+    level, at = flanks[y, x], (y + top, x + 1)
+    sky = frame.mesh[at[0] // CELL, at[1] // CELL]
+    # In a crowded cell the median is above the true sky, so allow for a lower one.
+    sky = np.minimum(sky, level)
+    sigma = np.sqrt(frame.noise.at(at).variance(level))
+    sharp = limit * (frame.data[at] - sky) - (level - sky) > SIGNIFICANCE * sigma
+    sharp &= ~frame.mask[at]
+    return at[0][sharp], at[1][sharp]
