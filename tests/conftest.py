@@ -3,10 +3,20 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 matplotlib.use("agg")
 
 DATA_VARIABLE = "DBFDIA_DATA"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Test processes run side by side, and would fight over the cores."""
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be limited)
+
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -138,7 +138,8 @@ class IteratedFit(DesignFit):
     """A design refitted from the pixels with its own noise model, as the paper does.
 
     The noise model is iterated at the single λ ``pivot``. The statistics are exact
-    there, and very nearly so for the λ near it.
+    there, and very nearly so for the λ near it. With ``warm``, the weights of
+    ``weighting`` stand for those of every iteration but the last.
     """
 
     def __init__(
@@ -148,6 +149,8 @@ class IteratedFit(DesignFit):
         regularization: np.ndarray,
         noise: NoiseFunction,
         pivot: float,
+        *,
+        warm: bool = False,
     ) -> None:
         super().__init__(weighting, design, regularization)
         self._noise = noise
@@ -155,9 +158,9 @@ class IteratedFit(DesignFit):
         rows = weighting.pixels.gather(self._columns)
         self._basis = rows[:-1]
         penalty = penalty_matrix(design, pivot, self._n_pixels)
-        gram = weighting.initial.block(self._columns)
+        gram = (weighting.gram if warm else weighting.initial).block(self._columns)
         weighted = np.empty_like(rows)
-        for _ in range(ITERATIONS - 1):
+        for _ in range(1 if warm else ITERATIONS - 1):
             coefficients = solve(cholesky(gram[:-1, :-1] + penalty), gram[:-1, -1])
             self._weighing_model = coefficients @ self._basis
             np.multiply(rows, 1 / np.sqrt(noise(self._weighing_model)), out=weighted)
@@ -191,7 +194,16 @@ class IteratedFit(DesignFit):
         """See `TrialFits`."""
         return self.chi2 + np.log(self._variances).sum(axis=-1)
 
+    @property
+    def last_change(self) -> float:
+        """How far the last iteration moved the model, as a χ²."""
+        change = self._models[self._pivot] - self._weighing_model
+        return float(change**2 @ (1 / self._variances[self._pivot]))
+
     def _weighted_leverage(self) -> np.ndarray:
+        if len(self.regularization) == 1:
+            rows = self._weighted * np.sqrt(self._squared_residuals)
+            return self._shrinkage @ np.vecdot(self._modes[0] @ (rows @ rows.T), self._modes[0])
         leverages = self._modes[0] @ self._weighted
         leverages *= leverages
         return np.vecdot(self._squared_residuals @ leverages.T, self._shrinkage)

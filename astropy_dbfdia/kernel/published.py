@@ -3,8 +3,9 @@
 import numpy as np
 
 from .design_fit import ITERATIONS, NoiseFunction
+from .iterating import IteratingReferee
 from .pixels import SMALL_FIT, FitPixels
-from .referee import IteratingReferee, Referee
+from .referee import Referee
 from .search import Designer, Selection, select_design
 from .trials import Criterion
 from .weighting import Weighting

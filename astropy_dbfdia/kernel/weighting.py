@@ -61,6 +61,10 @@ class Weighting:
             )
         return self._residual_gram
 
+    def renew_residuals(self, model: np.ndarray) -> None:
+        """Take the residuals from a newer model, keeping the variances."""
+        self._model, self._residual_gram = model, None
+
     @property
     def residuals_used(self) -> bool:
         """Whether a criterion has asked for a statistic that needs the residuals."""

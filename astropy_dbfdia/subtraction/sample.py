@@ -75,7 +75,9 @@ def choose_sample(pair: Pair) -> Sample:
         stars.fwhm,
     )
 
-    offsets = np.arange(-int(HALO * radii.max(initial=0)) - 1, int(HALO * radii.max(initial=0)) + 2)
+    offsets = np.arange(
+        -int(HALO * radii.max(initial=0)) - 1, int(HALO * radii.max(initial=0)) + 2
+    )
     x = np.rint(stars.x).astype(int)[:, None] + offsets
     y = np.rint(stars.y).astype(int)[:, None] + offsets
     across = np.where((x >= 0) & (x < shape[1]), (x - stars.x[:, None]) ** 2, np.inf)

@@ -1,0 +1,179 @@
+"""Compare trial designs that each have their own iterated noise model."""
+
+import numpy as np
+
+from .design_fit import DesignFit, IteratedFit, NoiseFunction
+from .pixels import FitPixels
+from .referee import Referee, Trial
+from .trials import Criterion
+from .weighting import Weighting
+
+
+class IteratingReferee(Referee):
+    """Gives each trial design its own iterated noise model, as the paper does.
+
+    Candidates are screened under the weights of a recent model, and only those
+    that the screening cannot tell apart are refitted from the pixels.
+    """
+
+    # How far a screened gain may be out: a floor, and a part of the gain itself.
+    # A trace is less sure, because it is screened with the current residuals.
+    DOUBT = 0.25
+    DOUBT_WITH_TRACE = 1.0
+    RELATIVE_DOUBT = 0.03
+    # The most candidates refitted in a step that clearly gains, and in any other.
+    REFITS = 4
+    LAST_REFITS = 12
+    # The weights are renewed when χ² has fallen by this much since they were set.
+    STALE = 30.0
+    # Once a full fit's last iteration changes χ² by less than the first of these, a
+    # step that gains less than the second starts from the current weights.
+    CONVERGED, WARM = 1e-3, 100.0
+    # If it changes χ² by this much, one λ's weights say little of another's.
+    ERRATIC = 1.0
+    # Steps of λ either side of the last that are tried, with a few distant values.
+    WINDOW = 2
+    DISTANT = 4
+    # Past this N_dat N_κ², which is 200 basis functions at the paper's size, close calls
+    # are left to the screening, and the weights are renewed only as χ² falls by a part.
+    AFFORDABLE = 4e8
+    COSTLY_STALE = 0.1
+
+    def __init__(self, pixels: FitPixels, noise: NoiseFunction, criterion: Criterion) -> None:
+        super().__init__(Weighting(pixels, noise(pixels.values)), criterion)
+        self._noise = noise
+        self._weighted_at = np.inf
+        self._converges = self._warm = False
+
+    def best_extension(self, columns: np.ndarray, margin: float) -> tuple[Trial, float]:
+        """Return the best design that adds one of these columns, and its gain."""
+        columns, promised, chi2 = self._screen(columns)
+        if self._costly:
+            fit = DesignFit(
+                self.weighting,
+                self._extended(columns[0]),
+                np.array([self.current.regularization]),
+            )
+            return Trial(fit, 0, chi2), promised[0]
+        self._warm = self._converges and promised[0] < self.WARM
+        try:
+            return self._settle(columns, promised, chi2, margin)
+        finally:
+            self._warm = False
+
+    def _settle(
+        self, columns: np.ndarray, promised: np.ndarray, chi2: float, margin: float
+    ) -> tuple[Trial, float]:
+        """Refit the screened candidates, best first, until none can overtake."""
+        if not np.isfinite(promised[0]):
+            return self.best_of([self._extended(columns[0])])
+        doubt = self.DOUBT_WITH_TRACE if self.weighting.residuals_used else self.DOUBT
+        doubt += self.RELATIVE_DOUBT * abs(promised[0])
+        close = np.count_nonzero(promised > promised[0] - doubt)
+        if len(self.strengths) == 1:
+            unrivalled = close == 1 and promised[0] - margin > doubt
+            if unrivalled or promised[0] - margin < -2 * doubt:
+                fit = DesignFit(self.weighting, self._extended(columns[0]), self.strengths)
+                return Trial(fit, 0, chi2), promised[0]
+
+        best, best_gain, surprise = self.current, -np.inf, 0.0
+        for count, (column, promise) in enumerate(zip(columns, promised, strict=True)):
+            limit = self.REFITS if best_gain > margin else self.LAST_REFITS
+            if count >= limit or promise + max(doubt, surprise) < best_gain:
+                break
+            trial, gain = self.best_of([self._extended(column)])
+            surprise = max(surprise, gain - promise)
+            if gain > best_gain:
+                best, best_gain = trial, gain
+        return best, best_gain
+
+    def accept(self, trial: Trial) -> None:
+        """Make a trial the current design, and renew the weights if they are stale."""
+        self.current = trial
+        fall = abs(self._weighted_at - trial.chi2)
+        if fall > (self.COSTLY_STALE * trial.chi2 if self._costly else self.STALE):
+            model = trial.model()
+            variance = self._noise(model)
+            self.weighting = Weighting(
+                self.pixels, variance, model, self.weighting.initial, rings=int(self._costly)
+            )
+            self._weighted_at = float(((self.pixels.values - model) ** 2 / variance).sum())
+        elif self.weighting.residuals_used and not self._costly:
+            self.weighting.renew_residuals(trial.model())
+
+    def conclude(self) -> tuple[Trial, float]:
+        """Return the current design and its score."""
+        if len(self.strengths) > 1 and not isinstance(self.current.fit, IteratedFit):
+            self.current = self._fit(self.current.design)
+        strength = self.current.regularization
+        self.current = Trial(
+            self._iterated(self.current.design, np.array([strength]), strength)
+        )
+        return super().conclude()
+
+    @property
+    def _costly(self) -> bool:
+        return bool(
+            len(self.pixels) * np.count_nonzero(self.current.design) ** 2 > self.AFFORDABLE
+        )
+
+    def _incumbent(self) -> Trial:
+        if not isinstance(self.current.fit, IteratedFit):
+            strength = self.current.fit.regularization[[self.current.index]]
+            self.current = Trial(self._iterated(self.current.design, strength, strength[0]))
+        return self.current
+
+    def _iterated(self, design: np.ndarray, strengths: np.ndarray, pivot: float) -> IteratedFit:
+        fit = IteratedFit(
+            self.weighting, design, strengths, self._noise, pivot, warm=self._warm
+        )
+        if not self._warm:
+            self._converges = fit.last_change < self.CONVERGED
+        return fit
+
+    def _fit(self, design: np.ndarray) -> Trial:
+        """Fit a design, following λ downhill from the value that Gram matrices suggest."""
+        if len(self.strengths) == 1:
+            return Trial(self._iterated(design, self.strengths, self.strengths[0]))
+        n_changed = np.count_nonzero(design ^ self.current.design)
+        if n_changed == 1 and self.current.design.sum() > 2 * self.WINDOW:
+            start = self.current.regularization
+            distant = np.linspace(0, len(self.strengths) - 1, self.DISTANT).astype(int)
+        else:
+            start = super()._fit(design).regularization
+            if (
+                n_changed > 1
+                and self._iterated(design, np.array([start]), start).last_change > self.ERRATIC
+            ):
+                return self._bisected(design)
+            distant = np.arange(0, len(self.strengths), 2 * self.WINDOW)
+        centre, visited = int(np.searchsorted(self.strengths, start)), set()
+        while True:
+            visited.add(centre)
+            near = np.arange(centre - self.WINDOW, centre + self.WINDOW + 1)
+            tried = np.union1d(near.clip(0, len(self.strengths) - 1), distant)
+            fit = self._iterated(design, self.strengths[tried], self.strengths[centre])
+            trial = self._tuned(fit)
+            best = int(tried[trial.index])
+            if abs(best - centre) < self.WINDOW or best in visited:
+                return trial
+            centre, distant = best, np.arange(0, len(self.strengths), 2 * self.WINDOW)
+
+    def _bisected(self, design: np.ndarray) -> Trial:
+        """Choose λ by the paper's binary search, with iterations of its own for each."""
+        tried: dict[int, tuple[float, Trial]] = {}
+
+        def gain(index: int) -> float:
+            if index not in tried:
+                trial = Trial(
+                    self._iterated(design, self.strengths[[index]], self.strengths[index])
+                )
+                tried[index] = self._gains([trial])[0], trial
+            return tried[index][0]
+
+        low, high = int(self.strengths[0] == 0), len(self.strengths) - 1
+        ends = [0, low, high]
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if gain(middle + 1) > gain(middle) else (low, middle)
+        return tried[max([low, *ends], key=gain)][1]
