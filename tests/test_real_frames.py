@@ -1,0 +1,73 @@
+"""Real frames, subtracted with no options."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from astropy.nddata import CCDData
+from astropy.wcs import WCS
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+from astropy_dbfdia import DifferenceImage, subtract
+from benchmarks import bulge
+from tests import scenes
+
+# Astropy mends the dates in the DECam headers.
+pytestmark = pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+
+# The rms that HOTPANTS 5.1.11 leaves on star pixels, as `benchmarks.bulge` defines it.
+HOTPANTS = {1: 2.60, 120: 2.98}
+TRANSIENT = 128.7, 127.6
+
+
+@pytest.fixture(scope="module")
+def decam_files(real_data):
+    return [real_data / "decam" / f"DEC-OBS{visit}.mini.fits" for visit in ("04a", "18a")]
+
+
+@pytest.fixture(scope="module")
+def decam(decam_files):
+    return subtract(*decam_files)
+
+
+@pytest.mark.parametrize("frame", HOTPANTS)
+def test_bulge_stars_subtract_better_than_with_hotpants(real_data, frame):
+    files = [real_data / "bulge" / f"AKB13475I{n:04d}.fits" for n in (frame, bulge.REFERENCE)]
+    diff = subtract(*files)
+    windows = bulge.overlap(diff.registration, diff.shape)
+    target, reference = (
+        fits.getdata(file)[window].astype(float)
+        for file, window in zip(files, windows, strict=True)
+    )
+    stars, header = bulge.star_pixels(target, reference), fits.getheader(files[0])
+    sigma = np.sqrt(target[stars] * header["GAIN"] + header["RDNOISE"] ** 2) / header["GAIN"]
+    residuals = np.clip(diff.data[windows[0]][stars] / sigma, -bulge.CAP, bulge.CAP)
+    assert np.sqrt(np.mean(residuals**2)) < 0.95 * HOTPANTS[frame]
+    assert diff.mask[windows[0]][stars].mean() < 0.02
+
+
+def test_sky_subtracted_decam_frames_have_true_errors(decam):
+    assert 0.9 < scenes.robust_rms(decam) < 1.2
+
+
+def test_eso_frames_without_a_gain_have_true_errors(real_data):
+    files = (real_data / "eso085" / f"aligned_eso085-030-00{n}.fit" for n in (4, 5))
+    assert 0.9 < scenes.robust_rms(subtract(*files)) < 1.2
+
+
+def test_the_decam_transient_is_the_strongest_source_in_the_difference(decam):
+    smooth = ndimage.gaussian_filter(np.where(decam.mask, 0, decam.normalized), 2)
+    y, x = np.unravel_index(np.abs(smooth).argmax(), smooth.shape)
+    assert np.hypot(x - TRANSIENT[0], y - TRANSIENT[1]) < 2
+    assert smooth[y, x] > 10 * 1.4826 * np.median(np.abs(smooth))
+
+
+@pytest.mark.parametrize("read", [DifferenceImage.read, CCDData.read])
+def test_a_file_keeps_the_tpv_distortion(decam, decam_files, tmp_path, read):
+    original = WCS(fits.getheader(decam_files[0]))
+    assert fits.getheader(decam_files[0])["CTYPE1"] == "RA---TPV"
+    decam.write(tmp_path / "difference.fits")
+    points = np.random.default_rng(0).uniform(0, 255, (20, 2))
+    expected = original.all_pix2world(points, 0)
+    for wcs in (decam.wcs, read(tmp_path / "difference.fits").wcs):
+        assert_allclose(wcs.all_pix2world(points, 0), expected, rtol=0, atol=1e-8)
