@@ -18,6 +18,8 @@ FITTED_FLOOR, APERTURE_FLOOR = 0.002, 0.05
 DISTURBED = 5
 # The pixels needed to measure the residuals' scatter at one level of brightness.
 PER_BIN = 200
+# Residuals above this part of the light are never put down to the model.
+WORST_MISFIT = 0.08
 
 
 def changed_by_aperture(
@@ -33,6 +35,15 @@ def changed_by_aperture(
     flux = np.where(flux > 0, flux, np.nan)
     errors = np.sqrt(sample.per_star(variance * keep)) / flux
     return _dissent(sample.per_star(values * keep) / flux, errors, APERTURE_FLOOR, clip) != 0
+
+
+def unlike_sky(sample: Sample, gaps: np.ndarray, clip: float) -> np.ndarray:
+    """Flag the sky pixels at which one frame has light that the other lacks."""
+    sky = sample.owner < 0
+    if not sky.any():
+        return sky
+    gaps = gaps - np.median(gaps[sky])
+    return sky & (np.abs(gaps) > clip * max(1.0, clipped_rms(gaps[sky])))
 
 
 def changed_by_fit(
@@ -110,7 +121,8 @@ def excess_scatter(
                 max(1.0, clipped_rms(normalized[pooled]) - 1 / np.sqrt(len(pooled)))
             )
             pooled = pooled[:0]
-    return np.interp(level, centres[::-1], scatters[::-1]) if centres else np.ones(len(level))
+    found = np.interp(level, centres[::-1], scatters[::-1]) if centres else 1.0
+    return np.minimum(found, np.hypot(1, WORST_MISFIT * brightness))
 
 
 def disturbed(sample: Sample, clipped: np.ndarray, residuals: np.ndarray) -> np.ndarray:

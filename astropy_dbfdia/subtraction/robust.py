@@ -155,7 +155,9 @@ class _Fitter:
             changed = outliers.changed_by_aperture(
                 self.sample, pixels.values, self.source_values, total, keep, self.options.clip
             )
+            gaps = (pixels.values - self.source_values) / np.sqrt(total)
             keep &= ~self.sample.of_stars(changed)
+            keep &= ~outliers.unlike_sky(self.sample, gaps, self.options.clip)
         return _State(own + footprint.variance_at(source, guess, pixels), keep)
 
     def search(

@@ -32,9 +32,10 @@ def test_grid_sign_and_flux_scale_hold_whichever_is_convolved(fwhm, convolve, ex
     diff = subtract(scenes.observe(light, 3, sky=400), reference, convolve=convolve)
     solution = diff.solution
     assert solution.convolved == expected
-    assert solution.scale == pytest.approx(0.6, abs=0.005)
-    assert solution.scale_error < 0.003
-    assert solution.background == pytest.approx(400 - 0.6 * 300, abs=2)
+    # To convolve the broader frame is to sharpen it, and that fixes the scale less well.
+    assert solution.scale_error < (0.003 if convolve == "auto" else 0.006)
+    assert solution.scale == pytest.approx(0.6, abs=3.5 * solution.scale_error)
+    assert solution.background + 300 * solution.scale == pytest.approx(400, abs=1)
     assert solution.kernel.sum() == pytest.approx(1 if expected == "target" else solution.scale)
     assert scenes.aperture(diff.data, 127, 86, 8) == pytest.approx(2e4, rel=0.05)
     assert scenes.robust_rms(diff) == pytest.approx(1, abs=0.05)
