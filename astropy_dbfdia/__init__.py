@@ -18,6 +18,11 @@ if _TYPE_CHECKING:
     from .kernel.search import DesignSearch
     from .kernel.solution import KernelSolution
     from .kernel.trials import TrialFits
+    from .photometry.detection import detect_sources
+    from .photometry.flags import PhotometryFlag
+    from .photometry.forced import psf_photometry
+    from .photometry.models import difference_psf, reference_psf
+    from .photometry.significance import significance_map
     from .plugins import hookimpl, register
     from .subtraction.difference import DifferenceImage
     from .subtraction.pipeline import subtract
@@ -31,13 +36,19 @@ __all__ = [
     "Finding",
     "KernelDesigner",
     "KernelSolution",
+    "PhotometryFlag",
     "Quality",
     "Registration",
     "SelectionCriterion",
     "TrialFits",
     "__version__",
+    "detect_sources",
+    "difference_psf",
     "hookimpl",
+    "psf_photometry",
+    "reference_psf",
     "register",
+    "significance_map",
     "subtract",
 ]
 
@@ -49,6 +60,11 @@ _HOMES = {
     "kernel.search": ("DesignSearch",),
     "kernel.solution": ("KernelSolution",),
     "kernel.trials": ("TrialFits",),
+    "photometry.detection": ("detect_sources",),
+    "photometry.flags": ("PhotometryFlag",),
+    "photometry.forced": ("psf_photometry",),
+    "photometry.models": ("difference_psf", "reference_psf"),
+    "photometry.significance": ("significance_map",),
     "plugins": ("hookimpl", "register"),
     "subtraction.difference": ("DifferenceImage",),
     "subtraction.pipeline": ("subtract",),

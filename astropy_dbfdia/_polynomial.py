@@ -5,6 +5,7 @@ degree: 1, u, v, u², uv, v², ... So a lower degree is a prefix of a higher one
 the first coefficient is the value at the centre.
 """
 
+from collections.abc import Callable
 from math import isqrt
 
 import numpy as np
@@ -89,3 +90,14 @@ def interpolate(
         np.arange(0, n, s) + (s - 1) / 2 for n, s in zip(shape, steps, strict=True)
     )
     return evaluate_grid(coefficients, columns, rows, shape)[y // steps[0], x // steps[1]]
+
+
+def fit_field(
+    function: Callable[[float, float], ArrayLike], shape: Shape, degree: int
+) -> np.ndarray:
+    """Return the coefficients that follow an array-valued function of (x, y) over a frame."""
+    # Chebyshev nodes, which spread the error evenly.
+    nodes = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))
+    x, y = np.meshgrid(*((nodes + 1) * length / 2 - 0.5 for length in shape[::-1]))
+    values = np.array([function(*point) for point in zip(x.ravel(), y.ravel(), strict=True)])
+    return np.tensordot(np.linalg.pinv(terms(x.ravel(), y.ravel(), shape, degree).T), values, 1)

@@ -61,10 +61,7 @@ def make_frame(
         fill(data, mask, sky)
     scatter = measure_scatter(data, mask, mesh)
     noise = choose_noise(image, detector, sky, scatter, correct=robust)
-    sparse = np.s_[:: max(1, len(data) // 64), :: max(1, data.shape[1] // 64)]
-    sigma = float(
-        np.sqrt(np.median(noise.at(sparse).variance(np.full(data[sparse].shape, sky))))
-    )
+    sigma = noise.sigma_at(sky)
 
     if saturation is None:
         levels = [find_saturation(data, sky, sigma), image.saturation]

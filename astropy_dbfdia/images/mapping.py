@@ -36,6 +36,7 @@ class Registration:
     # The reference's (x, y) as polynomials over a target of this shape.
     _coefficients: np.ndarray
     _shape: tuple[int, ...]
+    _reference_shape: tuple[int, ...]
     # Where pixel (0, 0) of a sliced difference lies in that target.
     _origin: tuple[int, ...] = field(default=(0, 0))
 

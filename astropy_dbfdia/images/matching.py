@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from .. import _polynomial
 from . import mapping
-from .stars import Stars
+from .stars import MOST_CENTROIDS, Stars
 
 # A match is accepted if this part of the bright stars in the overlap agree, and if
 # unrelated fields would agree so well less often than this.
@@ -41,7 +41,13 @@ class Matcher:
     ) -> None:
         self.target, self.reference = target, reference
         self.shape, self.reference_shape = target_shape, reference_shape
-        self._from, self._to = target.positions, reference.positions
+        # A frame much larger than the other has few of its brightest stars in the overlap.
+        ratio = np.prod(reference_shape) / np.prod(target_shape)
+        self._breadths = max(1.0, 1 / ratio), max(1.0, ratio)
+        self._from, self._to = (
+            np.column_stack([stars.x, stars.y])[: int(MOST_CENTROIDS * breadth)]
+            for stars, breadth in zip((target, reference), self._breadths, strict=True)
+        )
         self._tree = KDTree(self._to)
 
     def _tolerance(self, coefficients: np.ndarray) -> float:
@@ -52,8 +58,11 @@ class Matcher:
 
     def shifted(self, guess: np.ndarray, n_stars: int) -> np.ndarray:
         """Return the guess moved by the offset that most pairs of bright stars share."""
-        mapped = mapping.apply(guess, self._from[:n_stars], self.shape)
-        offsets = (self._to[:n_stars, None] - mapped).reshape(-1, 2)
+        ours, theirs = (
+            int(n_stars * b / np.sqrt(min(max(self._breadths), 9))) for b in self._breadths
+        )
+        mapped = mapping.apply(guess, self._from[:ours], self.shape)
+        offsets = (self._to[:theirs, None] - mapped).reshape(-1, 2)
         pairs = KDTree(offsets).query_pairs(self._tolerance(guess), output_type="ndarray")
         votes = np.bincount(pairs.ravel(), minlength=len(offsets))
         return np.vstack([guess[0] + offsets[votes.argmax()], guess[1:]])
@@ -125,7 +134,9 @@ class Matcher:
             0.6 * self.reference.fwhm / self.reference.significance[theirs],
         )
         # Blends and the pixel grid limit even the brightest star's centroid.
-        errors = np.hypot(errors, np.where(clean, 0.03, 0.3))
+        errors = np.hypot(
+            errors, np.where(clean & (np.maximum(ours, theirs) < MOST_CENTROIDS), 0.03, 0.4)
+        )
 
         fits = []
         for degree in range(4):

@@ -57,6 +57,23 @@ class NoiseModel:
         result += self.base
         return result
 
+    def sigma_at(self, level: float) -> float:
+        """Return the typical σ over the frame for pixels at one level."""
+        typical = self.remapped(
+            lambda a: a[:: max(1, len(a) // 64), :: max(1, a.shape[1] // 64)]
+        )
+        shape = np.broadcast_shapes(np.shape(typical.base), np.shape(typical.slope), (1,))
+        return float(np.sqrt(np.median(typical.variance(np.full(shape, level)))))
+
+    def correlated(self, correlation: np.ndarray) -> "NoiseModel":
+        """Return the model with another correlation between pixels."""
+        stated = self.stated and self.stated.correlated(correlation)
+        return replace(self, correlation=correlation, stated=stated)
+
+    def settled(self) -> "NoiseModel":
+        """Return the model without the record of where it came from."""
+        return NoiseModel(self.base, self.slope, self.zero, correlation=self.correlation)
+
     def remapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "NoiseModel":
         """Return the model with ``function`` applied to whatever varies by pixel."""
         base, slope = (

@@ -28,7 +28,9 @@ SHORT_LIST, LONG_LIST = 50, 200
 def unaligned(shape: tuple[int, ...]) -> Registration:
     """Return the registration of frames that are taken to share a grid."""
     identity = mapping.affine(np.eye(2), (0, 0), shape)
-    return Registration(method="none", _coefficients=identity, _shape=shape)
+    return Registration(
+        method="none", _coefficients=identity, _shape=shape, _reference_shape=shape
+    )
 
 
 def register(
@@ -68,6 +70,7 @@ def register(
         resampled=whole_pixel_move(coefficients, shape) is None,
         _coefficients=coefficients,
         _shape=shape,
+        _reference_shape=matcher.reference_shape,
     )
 
 

@@ -12,6 +12,7 @@ from .defects import widen
 from .frame import Frame
 from .mapping import Registration
 from .registration import whole_pixel_move
+from .shifting import shifted
 
 # A quintic spline is accurate to about 0.1% of the peak of a well sampled star.
 SPLINE_ORDER = 5
@@ -24,7 +25,8 @@ WEAKEST_CORRELATION = 0.02
 def onto_grid(frame: Frame, registration: Registration, margin: int) -> Frame:
     """Return the frame on the target's grid, with ``margin`` more pixels all round.
 
-    Pixels that the frame does not cover are masked. Total flux is kept.
+    Pixels that the frame does not cover are masked. Total flux is kept. Unless the
+    registration says that it is resampled, the frame moves by whole pixels.
     """
     coefficients, shape = registration._coefficients, registration._shape
     move = whole_pixel_move(coefficients, shape)
@@ -36,7 +38,18 @@ def onto_grid(frame: Frame, registration: Registration, margin: int) -> Frame:
         return _moved(array, matrix, offset, shape, margin)
 
     mask = _moved(frame.mask, matrix, offset, shape, margin, outside=True)
-    return replace(frame, data=moved(frame.data), mask=mask, noise=frame.noise.remapped(moved))
+    frame = replace(frame, data=moved(frame.data), mask=mask, noise=frame.noise.remapped(moved))
+    return shifted(frame, fraction_left(registration)) if registration.resampled else frame
+
+
+def fraction_left(registration: Registration) -> np.ndarray:
+    """Return the (x, y) by which a whole-pixel move leaves stars from the target's."""
+    coefficients, shape = registration._coefficients, registration._shape
+    move = whole_pixel_move(coefficients, shape)
+    if move is None:
+        return np.zeros(2)
+    matrix, offset = move
+    return matrix.T @ (coefficients[0] - offset) - mapping.centre_of(shape)
 
 
 def _moved(
@@ -100,11 +113,7 @@ def _resampled(
 
     kept, correlation = _resampled_noise(matrix, area, frame.noise.correlation)
     noise = frame.noise.remapped(smoothly).converted(area, kept * area**2)
-    noise = replace(
-        noise,
-        correlation=correlation,
-        stated=noise.stated and replace(noise.stated, correlation=correlation),
-    )
+    noise = noise.correlated(correlation)
     sigma = frame.sigma * area * float(np.sqrt(kept))
     return replace(frame, data=data, mask=mask, noise=noise, sky=frame.sky * area, sigma=sigma)
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from .bordering import Bordering, border
+from .gram import BATCH
 from .grid import adjacency, count_groups, laplacian, penalty_matrix
-from .linear import backward, cholesky, forward, solve
+from .linear import backward, cholesky, forward, inverse_factor, solve
 from .weighting import Weighting
 
 # Makes L invertible. Far below its least non-zero eigenvalue, about 10 / N_κ².
@@ -89,6 +90,37 @@ class Extensions:
     def penalty_log_determinant(self) -> np.ndarray:
         """See `TrialFits`."""
         return np.zeros(len(self.n_parameters))
+
+
+class RefittedExtensions(Extensions):
+    """The same, with each extension's own residuals in the trace; for small fits.
+
+    A new basis function lowers the residuals just where its leverage is high, so
+    the current ones would overstate its cost.
+    """
+
+    @property
+    def effective_parameters(self) -> np.ndarray:
+        """See `TrialFits`."""
+        gram, bordering = self._weighting.gram, self._bordering
+        self._weighting.residuals_used = True
+        basis = inverse_factor(np.tril(bordering.factor)) @ gram.rows(bordering.inside)
+        residuals = gram.rows(np.array([gram.pixels.data]))[0] - bordering.explained @ basis
+        leverage = np.einsum("ip,ip->p", basis, basis)
+        traces = [np.array([residuals**2 @ leverage])]
+        residuals, leverage = residuals.astype(np.float32), leverage.astype(np.float32)
+        for start in range(0, len(self._candidates), BATCH):
+            batch = slice(start, start + BATCH)
+            novel = gram.rows(self._candidates[batch])
+            novel -= bordering.overlap[:, batch].T @ basis
+            novel, schur = novel.astype(np.float32), bordering.schur[batch, None]
+            left = residuals - novel * (bordering.gradient[batch, None] / schur).astype(
+                np.float32
+            )
+            left *= left
+            novel *= novel
+            traces.append(left @ leverage + np.vecdot(left, novel) / schur[:, 0])
+        return np.concatenate(traces)
 
 
 class PenalisedExtensions(Extensions):

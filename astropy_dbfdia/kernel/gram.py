@@ -38,6 +38,12 @@ class Gram:
         slots = self.slots[columns]
         return self.matrix.take(slots, axis=0).take(slots, axis=1)
 
+    def rows(self, columns: np.ndarray) -> np.ndarray:
+        """Return some weighted columns at every pixel."""
+        if self._small and (self.slots[columns] >= 0).all():
+            return self._kept[self.slots[columns]]
+        return self.pixels.gather(columns, scale=self._roots)
+
     def is_sweep(self, inside: np.ndarray, outside: np.ndarray) -> bool:
         """Tell whether more columns are new than a frontier holds, as when seeding."""
         return bool(np.count_nonzero(self.slots[outside] < 0) > 2 * len(inside) + 8)

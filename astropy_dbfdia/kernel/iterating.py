@@ -3,6 +3,7 @@
 import numpy as np
 
 from .design_fit import DesignFit, IteratedFit, NoiseFunction
+from .extensions import Extensions, RefittedExtensions
 from .pixels import FitPixels
 from .referee import Referee, Trial
 from .trials import Criterion
@@ -17,19 +18,21 @@ class IteratingReferee(Referee):
     """
 
     # How far a screened gain may be out: a floor, and a part of the gain itself.
-    # A trace is less sure, because it is screened with the current residuals.
+    # A penalised trace is less sure, because it is screened with the current residuals.
     DOUBT = 0.25
     DOUBT_WITH_TRACE = 1.0
     RELATIVE_DOUBT = 0.03
     # The most candidates refitted in a step that clearly gains, and in any other.
-    REFITS = 4
+    REFITS = 6
     LAST_REFITS = 12
+    # When the screening cannot be trusted this many are refitted, whatever it says.
+    THOROUGH_REFITS = 32
     # The weights are renewed when χ² has fallen by this much since they were set.
     STALE = 30.0
     # Once a full fit's last iteration changes χ² by less than the first of these, a
     # step that gains less than the second starts from the current weights.
     CONVERGED, WARM = 1e-3, 100.0
-    # If it changes χ² by this much, one λ's weights say little of another's.
+    # If it changes χ² by this much, the weights of one design or λ say little of another's.
     ERRATIC = 1.0
     # Steps of λ either side of the last that are tried, with a few distant values.
     WINDOW = 2
@@ -67,7 +70,10 @@ class IteratingReferee(Referee):
         """Refit the screened candidates, best first, until none can overtake."""
         if not np.isfinite(promised[0]):
             return self.best_of([self._extended(columns[0])])
-        doubt = self.DOUBT_WITH_TRACE if self.weighting.residuals_used else self.DOUBT
+        if self._erratic():
+            return self._thorough(columns)
+        unsure = self.weighting.residuals_used and self.current.regularization > 0
+        doubt = self.DOUBT_WITH_TRACE if unsure else self.DOUBT
         doubt += self.RELATIVE_DOUBT * abs(promised[0])
         close = np.count_nonzero(promised > promised[0] - doubt)
         if len(self.strengths) == 1:
@@ -85,7 +91,30 @@ class IteratingReferee(Referee):
             surprise = max(surprise, gain - promise)
             if gain > best_gain:
                 best, best_gain = trial, gain
+        if len(self.strengths) > 1 and not best_gain > margin:
+            # A pixel that is useless at this λ may still win at another.
+            return self._thorough(columns)
         return best, best_gain
+
+    def _erratic(self) -> bool:
+        """Tell whether the iterations fail to settle, as when a model goes negative."""
+        if self._converges or not self.current.design.any():
+            return False
+        fit = self._incumbent().fit
+        return isinstance(fit, IteratedFit) and fit.last_change > self.ERRATIC
+
+    def _thorough(self, columns: np.ndarray) -> tuple[Trial, float]:
+        cost = len(self.pixels) * max(1, int(self.current.design.sum())) ** 2
+        count = int(np.clip(2 * self.AFFORDABLE / cost, self.REFITS, self.THOROUGH_REFITS))
+        found = (self.best_of([self._extended(column)]) for column in columns[:count])
+        return max(found, key=lambda pair: pair[1])
+
+    def _extensions(
+        self, weighting: Weighting, design: np.ndarray, columns: np.ndarray
+    ) -> Extensions:
+        return (Extensions if self._costly or not design.any() else RefittedExtensions)(
+            weighting, design, columns
+        )
 
     def accept(self, trial: Trial) -> None:
         """Make a trial the current design, and renew the weights if they are stale."""

@@ -96,11 +96,18 @@ class Referee:
         arguments = self.weighting, self.current.design, columns
         strength = self.current.regularization
         batch = (
-            PenalisedExtensions(*arguments, strength) if strength else Extensions(*arguments)
+            PenalisedExtensions(*arguments, strength)
+            if strength
+            else self._extensions(*arguments)
         )
         gains = _below_first(judge(self.criterion, TrialFits(len(self.pixels), [batch])))
         order = np.argsort(-gains, kind="stable")
         return columns[order], gains[order], float(batch.chi2[1 + order[0]])
+
+    def _extensions(
+        self, weighting: Weighting, design: np.ndarray, columns: np.ndarray
+    ) -> Extensions:
+        return Extensions(weighting, design, columns)
 
     def _fit(self, design: np.ndarray) -> Trial:
         return self._tuned(DesignFit(self.weighting, design, self.strengths))

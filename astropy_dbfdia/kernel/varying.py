@@ -207,14 +207,20 @@ class VaryingSystem:
         layout = layout.plus(size + np.arange(n_terms(background_degrees[-1])), constant)
         _, best = self._simplest_enough(criterion, layout, sizes)
 
-        kernel_degree, best = self._with_variation(criterion, best, kernel_degrees)
+        if len(scale_degrees) == 1:
+            kernel_degree, best = self._with_variation(criterion, best, kernel_degrees)
+            return self._solution(best, kernel_degree, scale_degrees[0])
 
-        index = 0
-        if len(scale_degrees) > 1:
-            counts = np.array([n_terms(d) for d in scale_degrees])
-            layout = best.layout.plus(shape, np.arange(counts[0], counts[-1]))
-            sizes = len(best.right) + counts - counts[0]
-            index, best = self._simplest_enough(criterion, layout, sizes)
+        # A changing shape and a changing scale mimic each other, so each is judged
+        # with the other free.
+        counts = np.array([n_terms(d) for d in scale_degrees])
+        scales = np.arange(counts[0], counts[-1])
+        free = self._equations(best.layout.plus(shape, scales))
+        kernel_degree, varied = self._with_variation(criterion, free, kernel_degrees)
+        kept = np.r_[: len(best.right), len(free.right) : len(varied.right)]
+        layout = _Layout(varied.layout.function[kept], varied.layout.term[kept])
+        sizes = len(kept) + counts - counts[0]
+        index, best = self._simplest_enough(criterion, layout.plus(shape, scales), sizes)
         return self._solution(best, kernel_degree, scale_degrees[index])
 
     def _with_variation(

@@ -41,6 +41,8 @@ class Weighting:
         self._rings = rings
         self.initial = initial or self.gram
         self.growing = GrowingFactor(self.gram)
+        # Whether a criterion has asked for a statistic that needs the residuals.
+        self.residuals_used = False
         self._model = model
         self._residual_gram: Gram | None = None
 
@@ -52,6 +54,7 @@ class Weighting:
     @property
     def residual_gram(self) -> Gram:
         """The Gram matrix weighted by ε²/σ², which is the paper's N_dat I."""
+        self.residuals_used = True
         if self._model is None:
             return self.gram
         if self._residual_gram is None:
@@ -64,8 +67,3 @@ class Weighting:
     def renew_residuals(self, model: np.ndarray) -> None:
         """Take the residuals from a newer model, keeping the variances."""
         self._model, self._residual_gram = model, None
-
-    @property
-    def residuals_used(self) -> bool:
-        """Whether a criterion has asked for a statistic that needs the residuals."""
-        return self._residual_gram is not None

@@ -212,7 +212,8 @@ def _fit_findings(
             message=f"bright stars leave residuals of {quality.bright_residual:.1%} "
             "of their light",
             remedy="check the saturation level and the registration, leave kernel_degree and "
-            "convolve at 'auto', and try more seeds if the telescope jumped",
+            "convolve at 'auto', try scale_degree=1 under uneven cloud, and more "
+            "seeds if the telescope jumped",
             serious=quality.bright_residual > BRIGHT_RESIDUAL[1],
         )
 

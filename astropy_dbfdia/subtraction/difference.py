@@ -2,18 +2,20 @@
 
 import os
 from copy import deepcopy
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData
 
+from .._errors import DIAError
 from .._files import whole_file
+from .._threads import own_threads
 from ..images.mapping import Registration
 from ..kernel.solution import KernelSolution
 from . import storage
 from .extras import Extras
+from .filtering import decorrelate
 from .quality import Quality
 from .summary import summary
 
@@ -29,6 +31,9 @@ class DifferenceImage(CCDData):
     standard deviation. A rectangular slice is again a `DifferenceImage`; arithmetic,
     or any other slice, gives a plain `~astropy.nddata.CCDData`, because the model
     no longer describes it.
+
+    When ``solution.convolved`` is ``"target"``, the target was first convolved to the
+    reference's seeing, and ``data + model`` is that smoothed target.
     """
 
     _extras: Extras
@@ -73,6 +78,23 @@ class DifferenceImage(CCDData):
         """The verdict on the whole subtraction."""
         return self._extras.quality
 
+    def decorrelated(self) -> "DifferenceImage":
+        """Return the difference with white noise, for tools that assume independent pixels.
+
+        Convolution correlates the noise of one frame. This applies the filter that
+        undoes that on the sky, and which keeps the flux of every source.
+
+        Returns
+        -------
+        DifferenceImage
+            With the new uncertainty, and in ``psf`` the matching PSF at the frame's
+            centre. Its `model` and `solution` are still those of the subtraction.
+        """
+        if self._extras.decorrelated:
+            return self.copy()
+        with own_threads():
+            return self._build(*decorrelate(self, self._extras))
+
     def plot(self) -> "Figure":
         """Draw the target, reference, difference, kernel and search trace.
 
@@ -85,7 +107,9 @@ class DifferenceImage(CCDData):
 
         return draw(self, self._extras)
 
-    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def write(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "fits"
+    ) -> None:
         """Write a FITS file, whole or not at all.
 
         Parameters
@@ -94,12 +118,16 @@ class DifferenceImage(CCDData):
             The file; a name ending in ``.gz`` is compressed.
         overwrite : bool, optional
             Whether to replace a file that exists.
+        format : {"fits"}, optional
+            The only format; accepted as `CCDData.write` accepts it.
 
         Raises
         ------
         DIAError
             If the file exists or cannot be written.
         """
+        if format != "fits":
+            raise DIAError(f"a difference cannot be written as {format!r}; use format 'fits'")
         with whole_file(path, overwrite) as partial:
             self.to_hdu().writeto(partial, output_verify="silentfix")
 
@@ -137,19 +165,9 @@ class DifferenceImage(CCDData):
         # A WCS cannot be sliced from the far end, so count from the near one.
         lengths = zip((*slices, slice(None)), self.shape, strict=False)
         item = tuple(slice(*axis.indices(length)[:2]) for axis, length in lengths)
-        part, corner = CCDData(self)[item], (item[1].start, item[0].start)
-        extras = self._extras
-        origin = tuple(np.add(extras.solution._origin, corner).tolist())
-        return self._build(
-            part,
-            replace(
-                extras,
-                model=extras.model[item],
-                reference=extras.reference[item],
-                solution=replace(extras.solution, _origin=origin),
-                registration=replace(extras.registration, _origin=origin),
-            ),
-        )
+        part = CCDData(self)[item]
+        part.psf = self.psf
+        return self._build(part, self._extras.sliced(*item))
 
     def __str__(self) -> str:
         return summary(self, self._extras)

@@ -25,7 +25,7 @@ from ..images.stars import (
     profile_stars,
     stack_profile,
 )
-from ..images.warp import onto_grid
+from ..images.warp import fraction_left, onto_grid
 from ..kernel.pixels import FitPixels
 from .options import Options
 
@@ -34,6 +34,7 @@ from .options import Options
 SHARPER = 0.93
 # It must be so by this many pixels too, since undersampled widths are unsure.
 SHARPER_BY = 0.25
+NEGLIGIBLE_SHIFT = 0.02
 # The least half-width of a grid that is sized from the data, and the most it starts at.
 LEAST_RADIUS, MOST_RADIUS = 4, 24
 # How much such a grid gains when the design reaches its edge, and how often.
@@ -170,6 +171,9 @@ def pair_frames(
     if options.robust and options.clip:
         mask_spikes(*((target, ours.flank) if swapped else (reference, theirs.flank)))
     if swapped:
+        # The difference takes the place of the fixed frame's stars, which must be the target's.
+        if np.abs(fraction_left(registration)).max() > NEGLIGIBLE_SHIFT:
+            registration = replace(registration, resampled=True)
         fixed = onto_grid(reference, registration, 0)
         source = _source(onto_grid(target, unaligned(shape), margin), margin, 1 / ratio)
     else:

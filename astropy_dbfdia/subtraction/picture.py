@@ -19,8 +19,8 @@ def draw(difference: CCDData, extras: Extras) -> Figure:
     solution = extras.solution
     figure, axes = plt.subplot_mosaic(
         [["target", "reference", "difference"], ["kernel", "trace", "trace"]],
-        figsize=(13, 8),
-        height_ratios=(3, 2),
+        figsize=(13, 9),
+        height_ratios=(4, 3),
         layout="constrained",
     )
     target = np.where(
@@ -74,8 +74,8 @@ def _frame(axes: Axes, data: np.ndarray, title: str) -> None:
         ax=axes,
         location="bottom",
         shrink=0.8,
-        ticks=norm.inverse(np.array([0, 0.75, 1])),
-        format="%.4g",
+        ticks=norm.inverse(np.array([0, 0.6, 1])),
+        format="%.5g",
     )
     axes.set_title(title)
 
@@ -91,7 +91,7 @@ def _signed(
     image = axes.imshow(
         data, origin="lower", vmin=-limit, vmax=limit, cmap=colours, extent=extent
     )
-    plt.colorbar(image, ax=axes, location="right" if extent else "bottom", shrink=0.8)
+    plt.colorbar(image, ax=axes, location="bottom", shrink=0.8)
     axes.set_title(title)
 
 

@@ -20,7 +20,7 @@ from .extras import Extras
 from .options import Options
 from .pair import pair_frames
 from .paper import fit_paper
-from .planes import make_planes
+from .planes import information, make_planes
 from .robust import fit_robust
 
 
@@ -89,7 +89,8 @@ def subtract(
     Returns
     -------
     DifferenceImage
-        Target minus model, with its mask, uncertainty, solution and verdict.
+        Target minus model, with its mask, uncertainty, solution and verdict. If
+        the target was convolved, it is the convolved target minus the model.
 
     Raises
     ------
@@ -138,13 +139,26 @@ def subtract(
 def _subtract(target: Any, reference: Any, options: Options) -> DifferenceImage:
     images = [read_image(target, "the target"), read_image(reference, "the reference")]
     unit, wcs, header = images[0].unit, images[0].wcs, images[0].header
+    reference_unit, reference_psf = images[1].unit, images[1].psf
     pair = pair_frames(*_frames(images, options), (wcs, images[1].wcs), options)
     del images  # the pair has its own copy of the frame to convolve
     fit = fit_robust(pair, options) if options.robust else fit_paper(pair, options)
     planes = make_planes(pair, fit, options)
     quality = diagnose(pair, fit, planes, options)
 
-    extras = Extras(planes.model, planes.reference, planes.solution, pair.registration, quality)
+    fitted, moments = information(planes, fit)
+    extras = Extras(
+        model=planes.model,
+        reference=planes.reference,
+        reference_unit=reference_unit,
+        reference_psf=reference_psf,
+        noises=(planes.noises[0].settled(), planes.noises[1].settled()),
+        fitted=fitted,
+        information=moments,
+        solution=planes.solution,
+        registration=pair.registration,
+        quality=quality,
+    )
     provenance.record(header, pair.names, options, extras)
     uncertainty = StdDevUncertainty(planes.sigma, copy=False)
     image = CCDData(

@@ -25,7 +25,8 @@ class Planes:
     """The images of a result, in the target's unit.
 
     ``reference`` is registered but not convolved, in its own unit, and NaN where
-    bad. ``noises`` are the models of the target and of the reference.
+    bad. ``noises`` are the models of the target and of the reference, each in
+    its own unit.
     """
 
     difference: np.ndarray
@@ -66,6 +67,10 @@ def make_planes(pair: Pair, fit: PairFit, options: Options) -> Planes:
     sigma = np.sqrt(variance, out=variance)
 
     solution = _solution(pair, fit, background)
+    source_noise = source_noise.at(source.interior).converted(
+        1 / source.factor, source.factor**-2
+    )
+    source_noise = source_noise.shifted(source.sky)
     if pair.swapped:
         # The fit gave the reference in terms of the target; turn that round.
         sums = fit.terms.sum(axis=(1, 2))[: _polynomial.n_terms(fit.scale_degree)]
@@ -83,6 +88,17 @@ def make_planes(pair: Pair, fit: PairFit, options: Options) -> Planes:
         noises = noise, source_noise
     reference[bad] = np.nan
     return Planes(residual, model, sigma, mask, reference, solution, noises)
+
+
+def information(planes: Planes, fit: PairFit) -> tuple[np.ndarray, np.ndarray]:
+    """Return `Extras.fitted` and `Extras.information`."""
+    y, x = fit.pixels.y, fit.pixels.x
+    fitted = np.zeros(planes.mask.shape, bool)
+    fitted[y, x] = True
+    level, sigma = planes.model[y, x].astype(float), planes.sigma[y, x].astype(float)
+    squares = ((level - np.average(level, weights=sigma**-2)) / sigma) ** 2
+    terms = _polynomial.terms(x, y, fitted.shape, max(fit.kernel_degree, fit.scale_degree))
+    return fitted, (terms * squares) @ terms.T
 
 
 def _surface(coefficients: np.ndarray, like: np.ndarray) -> np.ndarray | float:

@@ -188,17 +188,23 @@ class _Fitter:
             selection = select_design(Referee(weighting, criterion), designer)
             trial, expected = selection.trial, selection.trial.design
             if not expected.any():
-                raise DIAError(
-                    f"designer {designer.name!r} with criterion {criterion.name!r} "
-                    "finds no kernel "
-                    f"that turns {self.pair.names[1]} into {self.pair.names[0]}; "
-                    "check that both "
-                    "show the same stars, in the same place if alignment is off"
-                )
+                raise self._no_kernel(designer, criterion)
             if edge_share(trial.kernel) < CRAMPED or not self._widen(
                 pixels.radius + 2 * WIDENING
             ):
                 return selection
+
+    def _no_kernel(self, designer: KernelDesigner, criterion: SelectionCriterion) -> DIAError:
+        target, reference = self.pair.names
+        if isinstance(criterion, _Outline):
+            return DIAError(
+                f"no kernel turns {reference} into {target}; check that both show the same "
+                "stars, and that masks and the saturation level leave some of them"
+            )
+        return DIAError(
+            f"designer {designer.name!r} with criterion {criterion.name!r} accepts no basis "
+            f"function, though {reference} does match {target}; check those two, or use others"
+        )
 
     def _widen(self, radius: int) -> bool:
         """Widen the grid towards a radius, and tell whether that was possible."""

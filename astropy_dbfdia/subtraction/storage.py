@@ -14,6 +14,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 
 from .._errors import DIAError
 from ..images.mapping import Registration
+from ..images.noise import NoiseModel
 from ..images.reading import split_header
 from ..kernel.solution import KernelSolution
 from .extras import Extras
@@ -30,6 +31,10 @@ _SOLUTION_HDUS = {
 }
 
 
+_NOISES = "target_noise", "reference_noise"
+_NOISE_FIELDS = "base", "slope", "zero", "correlation"
+
+
 def to_hdus(hdus: fits.HDUList, extras: Extras) -> fits.HDUList:
     """Complete the HDUs that `CCDData` makes of a difference."""
     header, solution = hdus[0].header, extras.solution
@@ -37,11 +42,21 @@ def to_hdus(hdus: fits.HDUList, extras: Extras) -> fits.HDUList:
     if not header.get("BUNIT"):
         # CCDData.read takes a blank unit for a missing one.
         header["BUNIT"] = "1"
-    details = {
+    details: dict[str, Any] = {
         "solution": _values(solution, skip=tuple(_SOLUTION_HDUS)),
         "registration": _values(extras.registration),
         "quality": asdict(extras.quality),
+        "reference_unit": extras.reference_unit.to_string(),
+        "information": extras.information,
+        "decorrelated": extras.decorrelated,
     }
+    images = {"REFPSF": extras.reference_psf} if extras.reference_psf is not None else {}
+    for role, noise in zip(_NOISES, extras.noises, strict=True):
+        values = {name: getattr(noise, name) for name in _NOISE_FIELDS}
+        for name in ("base", "slope"):
+            if np.ndim(values[name]):
+                images[f"{role}_{name}".upper()] = values.pop(name)
+        details[role] = values
     text = np.array([json.dumps(details, default=lambda value: value.tolist())], "S")
     hdus += [
         fits.ImageHDU(extras.model, name="MODEL"),
@@ -49,6 +64,8 @@ def to_hdus(hdus: fits.HDUList, extras: Extras) -> fits.HDUList:
         fits.ImageHDU(solution._terms, name="KERNEL"),
         fits.ImageHDU(solution.design.astype(np.uint8), name="DESIGN"),
         fits.ImageHDU(solution._covariance, name="COVAR"),
+        fits.ImageHDU(np.packbits(extras.fitted, axis=1), name="FITTED"),
+        *(fits.ImageHDU(image, name=name) for name, image in images.items()),
         fits.BinTableHDU(solution.trace.copy(), name="TRACE"),
         fits.BinTableHDU(text.view([("json", text.dtype)]), name="DETAILS"),
     ]
@@ -124,7 +141,20 @@ def _parts(hdus: fits.HDUList, name: str) -> tuple[CCDData, Extras]:
     stored = {field: array(key) for field, key in _SOLUTION_HDUS.items()}
     stored["design"] = stored["design"].astype(bool)
     findings = tuple(Finding(**found) for found in details["quality"]["findings"])
+
+    def noise(role: str) -> NoiseModel:
+        given = details[role] | {"correlation": np.array(details[role]["correlation"])}
+        for key in set(_NOISE_FIELDS) - set(given):
+            given[key] = array(f"{role}_{key}".upper())
+        return NoiseModel(**given)
+
     extras = Extras(
+        reference_unit=u.Unit(details["reference_unit"], parse_strict="silent"),
+        reference_psf=array("REFPSF") if "REFPSF" in hdus else None,
+        noises=(noise(_NOISES[0]), noise(_NOISES[1])),
+        fitted=np.unpackbits(array("FITTED"), axis=1, count=hdus[0].shape[1]).astype(bool),
+        information=np.array(details["information"]),
+        decorrelated=details["decorrelated"],
         model=array("MODEL"),
         reference=array("REFERENCE"),
         solution=_restored(KernelSolution, details["solution"], ("_background",), **stored),
@@ -139,5 +169,6 @@ def _parts(hdus: fits.HDUList, name: str) -> tuple[CCDData, Extras]:
         unit=u.Unit(hdus[0].header["BUNIT"], parse_strict="silent"),
         wcs=wcs,
         meta=header,
+        psf=array("PSFIMAGE") if "PSFIMAGE" in hdus else None,
     )
     return image, extras

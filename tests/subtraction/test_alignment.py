@@ -154,3 +154,15 @@ def test_without_alignment_the_kernel_holds_the_shift_as_a_true_convolution(prot
     offsets = np.arange(len(kernel)) - len(kernel) // 2
     centroid = np.array([kernel.sum(axis=0), kernel.sum(axis=1)]) @ offsets / kernel.sum()
     np.testing.assert_allclose(centroid, (4, -2), atol=0.05)
+
+
+@pytest.mark.parametrize("corner", [(20, 30), (300, 200), (150, 390)])
+@pytest.mark.parametrize("small_target", [True, False])
+def test_a_small_cutout_is_found_in_a_large_frame(corner, small_target):
+    target, reference, _ = scenes.simple_pair(1, (512, 512), n=1000)
+    window = np.s_[corner[1] : corner[1] + 100, corner[0] : corner[0] + 100]
+    if small_target:
+        found = subtract(target[window], reference).registration.to_reference(0.3, -0.2)
+    else:
+        found = np.add(subtract(target, reference[window]).registration.to_target(0, 0), (-0.3, 0.2))
+    np.testing.assert_allclose(found, corner, atol=0.2)

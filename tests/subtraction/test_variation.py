@@ -79,6 +79,7 @@ def test_a_transparency_gradient(scale_degree, fwhm):
     # When the target is convolved it is 1/scale that is linear, and that is 0.006 out.
     np.testing.assert_allclose(diff.solution.scale_at(250, [40, 360]), [0.72, 0.88], atol=0.008)
     assert scenes.star_rms(diff, light) < 1.15
+    assert scale_degree == 1 or diff.solution.kernel_degree == 0
 
 
 def test_a_sky_gradient_is_fitted_unless_forbidden():

@@ -1,0 +1,232 @@
+"""Measure a frame's PSF from its stars: a Moffat profile, plus a table of the rest.
+
+The profile carries what interpolation cannot, in undersampled frames and with few
+stars. The table is a robust mean over many stars, so neighbours drop out of it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from .. import _polynomial
+from . import mapping
+from .frame import Frame
+from .stars import Stars, cutouts
+
+# The PSF extends this many FWHM, within these limits in pixels.
+EXTENT, LEAST_RADIUS, MOST_RADIUS = 3.5, 6, 40
+# The most stars for the table and for the profile, and the fewest for a table.
+MOST_STARS, PROFILE_STARS, FEWEST_STARS = 200, 16, 5
+# The least significance of a star that is used, and the stars needed for each term.
+GOOD_STAR, STARS_PER_TERM = 15.0, 8
+# No star is trusted beyond this part of its light, so that none dominates.
+FLOOR = 0.01
+# A star whose concentration is further than this from the typical is something else.
+ODD = 0.2
+
+
+@dataclass(frozen=True)
+class MeasuredPSF:
+    """A PSF over a frame, not normalised.
+
+    ``profile`` holds the logarithms of the Moffat's two widths, its shear and 1/β.
+    ``table`` has an image for each polynomial term, or none for an analytic PSF.
+    """
+
+    profile: np.ndarray
+    table: np.ndarray
+    shape: tuple[int, ...]
+    radius: int
+    n_stars: int
+
+    def __call__(self, x: float, y: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        """Return the image of a star near (x, y) on the pixels at these offsets from it."""
+        return self.stamps(np.array([x]), np.array([y]), dx[None], dy[None])[0]
+
+    def stamps(
+        self, x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray
+    ) -> np.ndarray:
+        """Return the same for many stars, with a row of offsets for each."""
+        images = _moffat(self.profile, dx, dy)
+        if len(self.table):
+            nodes = np.arange(-self.radius, self.radius + 1)
+            local = _polynomial.evaluate(self.table, x, y, self.shape)
+            images += np.sinc(dy[..., None] - nodes) @ local @ np.sinc(dx[..., None] - nodes).mT
+        return images * (dx[:, None] ** 2 + dy[..., None] ** 2 <= (self.radius + 0.5) ** 2)
+
+
+def gaussian_psf(fwhm: float, shape: tuple[int, ...]) -> MeasuredPSF:
+    """Return a round Gaussian, for a frame with no star to measure."""
+    width = np.log(fwhm / 2.3548)
+    radius = int(np.clip(np.ceil(EXTENT * fwhm), LEAST_RADIUS, MOST_RADIUS))
+    return MeasuredPSF(
+        np.array([width, width, 0.0, 1e-3]), np.empty((0, 1, 1)), shape, radius, 0
+    )
+
+
+def _moffat(profile: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+    """Evaluate a Moffat profile, written so that it becomes a Gaussian as 1/β goes to 0."""
+    u, v = dx[:, None] / np.exp(profile[0]), dy[..., None] / np.exp(profile[1])
+    half_square = ((u + profile[2] * v) ** 2 + v**2) / 2
+    return np.exp(-np.log1p(profile[3] * half_square) / profile[3])
+
+
+class _Stamps:
+    """The pixels round the PSF stars, and each star's current position."""
+
+    def __init__(self, frame: Frame, x: np.ndarray, y: np.ndarray, radius: int) -> None:
+        self.x, self.y, self._x0, self._y0 = x.copy(), y.copy(), np.rint(x), np.rint(y)
+        self._offsets = np.arange(-radius, radius + 1)
+        self.data = cutouts(frame.data, x, y, radius).astype(float)
+        noise = frame.noise.remapped(lambda array: cutouts(array, x, y, radius))
+        light = self.data - np.median(self.data, axis=(1, 2), keepdims=True)
+        good = ~cutouts(frame.mask, x, y, radius, outside=True)
+        self.weights = good / (noise.variance(self.data) + (FLOOR * light) ** 2)
+
+    @property
+    def offsets(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._offsets - (self.x - self._x0)[:, None], self._offsets - (
+            self.y - self._y0
+        )[:, None]
+
+    def fit(self, images: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each star's flux, constant and flux × (−shift), and its residuals."""
+        down, across = np.gradient(images, axis=(1, 2))
+        basis = np.stack([images, np.ones_like(images), across, down], axis=1).reshape(
+            len(images), 4, -1
+        )
+        weighted = basis * weights.reshape(len(images), 1, -1)
+        found = np.linalg.pinv(weighted @ basis.mT, hermitian=True) @ (
+            weighted @ self.data.reshape(len(images), -1, 1)
+        )
+        return found[..., 0], self.data - (found.mT @ basis).reshape(images.shape)
+
+    def move(self, found: np.ndarray) -> None:
+        flux = np.where(found[:, 0] > 0, found[:, 0], np.inf)
+        self.x -= (found[:, 2] / flux).clip(-0.5, 0.5)
+        self.y -= (found[:, 3] / flux).clip(-0.5, 0.5)
+
+    def trusted(self, residuals: np.ndarray) -> np.ndarray:
+        """Return weights without the pixels that stand out, among the stars, at their place."""
+        normalized = np.abs(residuals) * np.sqrt(self.weights)
+        typical = (
+            np.maximum(1.48 * np.median(normalized, axis=0), 1) if len(residuals) > 2 else 1
+        )
+        return self.weights / (1 + (normalized / (3 * typical)) ** 4)
+
+
+def measure_psf(frame: Frame, stars: Stars) -> MeasuredPSF | None:
+    """Return the frame's PSF, or None if it has no usable star."""
+    chosen = psf_stars(frame, stars)
+    if len(chosen) == 0:
+        return None
+    psf = replace(gaussian_psf(stars.fwhm, frame.data.shape), n_stars=len(chosen))
+    best = chosen[:PROFILE_STARS]
+    psf = replace(
+        psf, profile=_fit_profile(_Stamps(frame, stars.x[best], stars.y[best], psf.radius), psf)
+    )
+    if len(chosen) < FEWEST_STARS:
+        return psf
+
+    stamps = _Stamps(frame, stars.x[chosen], stars.y[chosen], psf.radius)
+    degree = max(
+        d for d in range(3) if d == 0 or len(chosen) >= STARS_PER_TERM * _polynomial.n_terms(d)
+    )
+    weights = stamps.weights
+    for step in range(4):
+        for _ in range(2):
+            images = psf.stamps(stamps.x, stamps.y, *stamps.offsets)
+            found, residuals = stamps.fit(images, weights)
+            weights = stamps.trusted(residuals)
+            stamps.move(found)
+        psf = replace(
+            psf,
+            table=_table(psf, stamps, found[:, 0], residuals, weights, degree if step else 0),
+        )
+    return psf
+
+
+def psf_stars(frame: Frame, stars: Stars) -> np.ndarray:
+    """Return the indices of bright, whole, star-like stars, brightest first."""
+    if len(stars) == 0:
+        return np.empty(0, int)
+    core = max(2, round(stars.fwhm))
+    x, y = stars.positions.T
+    usable = mapping.inside(stars.positions, frame.data.shape, core)
+    chosen = np.flatnonzero(usable & ~cutouts(frame.mask, x, y, core).any(axis=(1, 2)))
+    if len(chosen) == 0:
+        return chosen
+    significance = stars.significance[chosen]
+    chosen = chosen[significance >= min(GOOD_STAR, significance[0] / 2)][:MOST_STARS]
+    # Light under a narrow window over that under a wide one, which galaxies and blends lower.
+    stamps = cutouts(frame.data, stars.x[chosen], stars.y[chosen], 3 * core).astype(float)
+    stamps -= np.quantile(stamps, 0.3, axis=(1, 2), keepdims=True)
+    offsets = np.arange(-3 * core, 3 * core + 1)
+    dx, dy = (
+        offsets - (axis[chosen] - np.rint(axis[chosen]))[:, None] for axis in (stars.x, stars.y)
+    )
+    squares = (dx[:, None] ** 2 + dy[..., None] ** 2) / max(stars.fwhm, 2) ** 2
+    narrow, wide = ((stamps * np.exp(-k * squares)).sum(axis=(1, 2)) for k in (2.5, 0.6))
+    concentration = narrow / np.where(wide > 0, wide, np.inf)
+    typical = np.sort(concentration[:PROFILE_STARS])[len(concentration[:PROFILE_STARS]) // 2]
+    return chosen[np.abs(concentration - typical) <= ODD * abs(typical)]
+
+
+def _fit_profile(stamps: _Stamps, start: MeasuredPSF) -> np.ndarray:
+    profile, weights = start.profile + np.array([0, 0, 0, 0.1]), stamps.weights
+
+    def misfit(trial: np.ndarray) -> np.ndarray:
+        return (
+            stamps.fit(_moffat(trial, *stamps.offsets), weights)[1] * np.sqrt(weights)
+        ).ravel()
+
+    widest = np.log(start.radius)
+    bounds = [-1.5, -1.5, -5, 1e-4], [widest, widest, 5, 0.55]
+    for _ in range(3):
+        found, residuals = stamps.fit(_moffat(profile, *stamps.offsets), weights)
+        stamps.move(found)
+        weights = stamps.trusted(residuals)
+        profile = optimize.least_squares(
+            misfit, profile.clip(*bounds), bounds=bounds, max_nfev=5, ftol=1e-3
+        ).x
+    return profile
+
+
+def _table(
+    psf: MeasuredPSF,
+    stamps: _Stamps,
+    flux: np.ndarray,
+    residuals: np.ndarray,
+    weights: np.ndarray,
+    degree: int,
+) -> np.ndarray:
+    """Fit a polynomial, at each node, to what the stars leave of the profile."""
+    nodes = np.arange(-psf.radius, psf.radius + 1)
+    across, down = (np.sinc(offsets[..., None] - nodes) for offsets in stamps.offsets)
+    trust = weights / np.where(stamps.weights > 0, stamps.weights, np.inf)
+    flux = flux.clip(0)[:, None, None]
+    # Outliers are damped before the shift, which would spread them.
+    values = down.mT @ (residuals * np.sqrt(trust) / np.where(flux > 0, flux, np.inf)) @ across
+    if len(psf.table):
+        values += _polynomial.evaluate(psf.table, stamps.x, stamps.y, psf.shape)
+    weights = (down.mT**2 @ weights @ across**2) * flux**2
+
+    terms = _polynomial.terms(stamps.x, stamps.y, psf.shape, degree)
+    normal = np.einsum("as,bs,sij->ijab", terms, terms, weights, optimize=True)
+    inverse = np.linalg.pinv(normal, hermitian=True)
+    table = np.einsum("ijab,bij->aij", inverse, np.tensordot(terms, weights * values, 1))
+    misses = weights * (values - np.tensordot(terms.T, table, 1)) ** 2
+    scatter = np.maximum(misses.sum(axis=0) / max(len(flux) - len(terms), 1), 1)
+    variance = np.einsum("ijaa->aij", inverse) * scatter
+
+    ring = np.rint(np.hypot(nodes, nodes[:, None])).astype(int)
+    for image, noise in zip(table, variance, strict=True):
+        # Each star has a constant of its own, so the table's is set by its rim.
+        image -= image[ring >= psf.radius - 1].mean()
+        power, expected = (np.bincount(ring.ravel(), a.ravel()) for a in (image**2, noise))
+        # Each ring is kept as far as it stands above its noise.
+        image *= (1 - 1.5 * expected / np.maximum(power, np.finfo(float).tiny)).clip(0)[
+            ring
+        ] * (ring < psf.radius)
+    return table

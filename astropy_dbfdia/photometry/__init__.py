@@ -1,0 +1,1 @@
+"""Fluxes and detections on a difference."""

@@ -1,0 +1,120 @@
+"""Find what changed."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+from scipy.spatial import KDTree
+
+from .._errors import DIAError
+from .._threads import own_threads
+from ..images.stars import cutouts
+from ..subtraction.difference import DifferenceImage
+from .flags import PhotometryFlag
+from .linear import Fits
+from .measurer import Measurer
+from .significance import significance
+
+# A dipole has, within this many FWHM, the other sign at this part of its own height
+# and this many σ.
+DIPOLE_DISTANCE, DIPOLE_HEIGHT, DIPOLE_SIGMAS = 1.5, 0.35, 3.5
+# A source is sharp if one pixel's χ² after the fit exceeds this, and this part of
+# the χ² that the PSF explains. It fits poorly if all the pixels' excess passes the last.
+SHARP_CHI2, SHARP_PART, POOR_PART = 22.0, 0.25, 0.25
+# A peak within this many FWHM of one this much stronger is in its wings.
+WING_DISTANCE, WING_CONTRAST = 4.0, 15.0
+
+
+def detect_sources(diff: DifferenceImage, *, threshold: float = 5.0, psf: Any = None) -> QTable:
+    """Find and measure the point sources that brightened or faded.
+
+    Parameters
+    ----------
+    diff : DifferenceImage
+        The difference.
+    threshold : float, optional
+        The least height of a peak in `significance_map`, of either sign.
+    psf : array or photutils model, optional
+        The reference's PSF; see `psf_photometry`.
+
+    Returns
+    -------
+    QTable
+        The columns of `psf_photometry` and a signed ``significance``, strongest
+        first. Artefacts are flagged, not dropped: select ``flags == 0``.
+
+    Raises
+    ------
+    DIAError
+        If the difference, the threshold or the PSF cannot be used.
+
+    Examples
+    --------
+    >>> from astropy_dbfdia import detect_sources, subtract
+    >>> from astropy_dbfdia.simulation import field_pair
+    >>> pair = field_pair(1, transients=[(200, 300, 5000)])
+    >>> found = detect_sources(subtract(pair.target, pair.reference))
+    >>> round(found["x_fit"][0]), round(found["y_fit"][0]), int(found["flags"][0])
+    (200, 300, 0)
+    """
+    if not (isinstance(threshold, Real) and float(threshold) >= 1):
+        raise DIAError(
+            f"threshold={threshold!r} is not usable; give a number of sigma, 1 or more"
+        )
+    with own_threads():
+        measurer = Measurer(diff, psf)
+        values, fwhm = significance(measurer), measurer.psf.fwhm
+        points, heights = _peaks(values, float(threshold), fwhm)
+        # Fitted singly, so that the halves of a dipole do not explain each other.
+        table, fits = measurer.measure(points, jointly=False)
+    table["flags"] |= _shape_flags(values, points, heights, fits, fwhm)
+    table["significance"] = heights
+    table.meta["sigmas"] = float(threshold)
+    return table
+
+
+def _peaks(values: np.ndarray, threshold: float, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions and heights of the extremes, strongest first."""
+    y, x = np.nonzero(np.abs(values) >= threshold)
+    reach = max(1, int(fwhm / 2))
+    signed = cutouts(values, x, y, reach) * np.sign(values[y, x])[:, None, None]
+    highest = (
+        signed.reshape(len(x), (2 * reach + 1) ** 2).max(axis=1) <= signed[:, reach, reach]
+    )
+    order = np.flatnonzero(highest)[np.argsort(-signed[highest, reach, reach], kind="stable")]
+    x, y, core = x[order], y[order], signed[order, reach - 1 : reach + 2, reach - 1 : reach + 2]
+    # The top of a Gaussian through three pixels along each axis.
+    logs = np.log(np.maximum(core, 0.01 * core[:, 1:2, 1:2]))
+    offsets = [
+        (line[:, 2] - line[:, 0])
+        / (2 * np.maximum(2 * line[:, 1] - line[:, 0] - line[:, 2], 1e-9))
+        for line in (logs[:, 1], logs[:, :, 1])
+    ]
+    points = np.column_stack([x, y]) + np.transpose(offsets).clip(-0.5, 0.5)
+    return points.clip(0, np.array(values.shape[::-1]) - 1), values[y, x]
+
+
+def _shape_flags(
+    values: np.ndarray, points: np.ndarray, heights: np.ndarray, fits: Fits, fwhm: float
+) -> np.ndarray:
+    strength, reach = np.abs(heights), int(np.ceil(DIPOLE_DISTANCE * fwhm))
+    around = (
+        cutouts(values, points[:, 0], points[:, 1], reach) * np.sign(heights)[:, None, None]
+    )
+    opposite = -around.min(axis=(1, 2))
+    explained = (fits.flux / fits.error) ** 2
+    # Correlated pixels make χ² scatter more than its degrees of freedom suggest.
+    excess = fits.chi2 - fits.freedom - 8 * np.sqrt(2 * fits.freedom.clip(0))
+
+    pairs = KDTree(points).query_pairs(WING_DISTANCE * fwhm, output_type="ndarray")
+    stronger, weaker = np.sort(pairs).T
+    wing = np.zeros(len(points), bool)
+    wing[weaker[strength[stronger] > WING_CONTRAST * strength[weaker]]] = True
+    conditions = {
+        PhotometryFlag.DIPOLE: opposite > np.maximum(DIPOLE_HEIGHT * strength, DIPOLE_SIGMAS),
+        PhotometryFlag.SHARP: fits.worst > np.maximum(SHARP_CHI2, SHARP_PART * explained),
+        PhotometryFlag.POOR_FIT: excess > POOR_PART * explained,
+        PhotometryFlag.WING: wing,
+    }
+    return np.sum([int(flag) * held for flag, held in conditions.items()], axis=0)

@@ -1,0 +1,37 @@
+"""The flags of a measurement."""
+
+from enum import IntFlag
+
+
+class PhotometryFlag(IntFlag):
+    """The bits of the ``flags`` column; 0 means a good measurement.
+
+    Each member's ``description`` says what it means. The last four are set by
+    `detect_sources` alone.
+
+    Examples
+    --------
+    >>> from astropy_dbfdia import PhotometryFlag
+    >>> [flag.name for flag in PhotometryFlag(6)]
+    ['MASKED', 'NEAR_EDGE']
+    """
+
+    description: str
+
+    def __new__(cls, value: int, description: str = "") -> "PhotometryFlag":
+        """Attach the description to the member."""
+        member = int.__new__(cls, value)
+        member._value_, member.description = value, description
+        return member
+
+    OFF_IMAGE = 1, "The position is not on the difference, or not finite. The flux is NaN."
+    MASKED = 2, "Masked pixels cover part of the source. If they cover most, the flux is NaN."
+    NEAR_EDGE = 4, "The source is close to the edge of either frame."
+    SATURATED = 8, "The source is on or beside a saturated star."
+    UNRESOLVED = 16, "Another position is too close to tell apart; the flux is that of both."
+    DOMINANT = 32, "The star so dominates the kernel fit that its change cannot be measured."
+    NOT_CONVERGED = 64, "The position could not be fitted, and the given one was used."
+    DIPOLE = 128, "A residual of the opposite sign lies beside it, as for a misaligned star."
+    SHARP = 256, "It is sharper than a star, like a cosmic ray or a hot pixel."
+    POOR_FIT = 512, "It does not have the shape of a star."
+    WING = 1024, "It lies in the wings of a much stronger source."

@@ -1,0 +1,118 @@
+"""Photometry at given positions."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+
+from .._threads import own_threads
+from ..subtraction.difference import DifferenceImage
+from .flags import PhotometryFlag
+from .linear import BLENDED
+from .measurer import Measurer
+from .positions import pixel_positions
+
+
+def psf_photometry(
+    diff: DifferenceImage, positions: Any, *, psf: Any = None, fit_position: bool = False
+) -> QTable:
+    """Measure the change in flux at some positions, by fitting the PSF and a constant.
+
+    Positions that blend are fitted together. One that cannot be measured gets NaN
+    and a flag, and never stops the rest.
+
+    Parameters
+    ----------
+    diff : DifferenceImage
+        The difference.
+    positions : array, SkyCoord or table
+        An (N, 2) array of x and y on the difference, counted from 0; sky positions;
+        or a table with ``x`` and ``y``, photutils' names for them, or ``ra`` and
+        ``dec``. A table's ``id`` column is kept.
+    psf : array or photutils model, optional
+        The *reference's* PSF, centred, on the reference's pixels; it is convolved
+        with the kernel here. By default the one that came with the reference, or
+        else one measured from its stars.
+    fit_position : bool, optional
+        Whether to fit each position too, within one FWHM. That suits only sources
+        that are well detected in the difference.
+
+    Returns
+    -------
+    QTable
+        A row for each position, in order: ``id``, ``x_fit``, ``y_fit``, ``flux_fit``
+        (the change on the reference's flux scale, of either sign), ``flux_err``,
+        ``local_bkg``, ``reduced_chi2``, ``flags`` (see `PhotometryFlag`), ``ra`` and
+        ``dec`` if there is a WCS, and ``x_err`` and ``y_err`` with ``fit_position``.
+
+    Raises
+    ------
+    DIAError
+        If the difference, the positions or the PSF cannot be used.
+
+    Examples
+    --------
+    >>> from astropy_dbfdia import psf_photometry, subtract
+    >>> from astropy_dbfdia.simulation import field_pair
+    >>> pair = field_pair(1, transients=[(200, 300, 5000)])
+    >>> row = psf_photometry(subtract(pair.target, pair.reference), [(200, 300)])[0]
+    >>> bool(abs(row["flux_fit"].value - 5000) < 3 * row["flux_err"].value)
+    True
+    """
+    with own_threads():
+        measurer = Measurer(diff, psf)
+        points, ids = pixel_positions(positions, diff.wcs)
+        table = measurer.measure(points)[0]
+        if fit_position:
+            moved, errors = _fitted_positions(measurer, table)
+            failed = np.isnan(moved).any(axis=1)
+            table = measurer.measure(np.where(failed[:, None], points, moved))[0]
+            table["flags"][failed & np.isfinite(table["flux_fit"])] |= (
+                PhotometryFlag.NOT_CONVERGED
+            )
+            table["x_err"], table["y_err"] = errors.T
+    if ids is not None:
+        table["id"] = ids
+    return table
+
+
+def _fitted_positions(measurer: Measurer, start: QTable) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions that photutils fits and their errors; NaN where it fails."""
+    # These are slow to import, and fixed positions do not need them.
+    from astropy.modeling.fitting import LMLSQFitter, NonFiniteValueError
+    from photutils.psf import PSFPhotometry, SourceGrouper
+
+    from .models import as_model
+
+    diff, fwhm = measurer.diff, measurer.psf.fwhm
+    found, errors = np.full((2, len(start), 2), np.nan)
+    rows = np.flatnonzero(np.isfinite(start["flux_fit"]))
+    if len(rows) == 0:
+        return found, errors
+    # photutils' fitters work best near 1, and its default one stalls at zero flux.
+    sigma = np.where(diff.mask, np.nan, diff.uncertainty.array)
+    unit = float(np.nanmedian(sigma))
+    data, sigma = np.where(diff.mask, 0, diff.data) / unit, np.nan_to_num(sigma / unit, nan=1.0)
+    x, y = (np.array(start[name][rows]) for name in ("x_fit", "y_fit"))
+    guesses = QTable({"x": x, "y": y, "local_bkg": start["local_bkg"].value[rows] / unit})
+    guesses["flux"] = start["flux_fit"].value[rows] * diff.solution.scale_at(x, y) / unit
+    groups = SourceGrouper(BLENDED * fwhm)(x, y)
+    photometry = PSFPhotometry(
+        as_model(measurer.psf), 2 * measurer.fitter.radius + 1, fitter=LMLSQFitter()
+    )
+
+    for group in np.unique(groups):
+        members = np.flatnonzero(groups == group)
+        initial = guesses[members]
+        initial["group_id"] = 1
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                result = photometry(data, mask=diff.mask, error=sigma, init_params=initial)
+        except (ValueError, NonFiniteValueError, np.linalg.LinAlgError):
+            continue
+        moved = np.column_stack([result["x_fit"], result["y_fit"]])
+        near = np.hypot(moved[:, 0] - x[members], moved[:, 1] - y[members]) <= fwhm
+        found[rows[members[near]]] = moved[near]
+        errors[rows[members[near]]] = np.column_stack([result["x_err"], result["y_err"]])[near]
+    return found, errors

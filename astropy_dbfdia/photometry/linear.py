@@ -1,0 +1,220 @@
+"""Fit a scaled PSF and a constant at fixed positions, many at once, with true errors."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+from astropy.nddata import CCDData
+from scipy import fft
+from scipy.spatial import KDTree
+
+from .. import _polynomial
+from .._threads import parallel_map
+from ..images.stars import cutouts
+from ..subtraction.covariance import Covariance, Part, spectrum
+from ..subtraction.extras import Extras
+from ..subtraction.psf import PSFField
+
+# The fit covers this many FWHM (paper, section 5.2).
+FIT_RADIUS = 2.0
+# Up to this many other positions, between these distances in FWHM, are fitted too.
+MOST_NEIGHBOURS, RESOLVED, BLENDED = 4, 0.25, 2.0
+# Below this part of the PSF's weight on good pixels there is no measurement.
+LEAST_COVERED = 0.3
+# A star with more leverage than this cannot be told from the scale.
+MOST_LEVERAGE = 0.9
+BATCH = 256
+
+
+@dataclass(frozen=True)
+class Fits:
+    """The fits at some positions. Fluxes are in the difference's unit.
+
+    Attributes
+    ----------
+    flux, error : ndarray
+        The change, with what the kernel fit absorbed put back, and its error.
+    steady : ndarray
+        The flux of the model at the same position.
+    constant, chi2, freedom : ndarray
+        The fitted constant, χ² and the degrees of freedom.
+    worst : ndarray
+        The largest χ² of one pixel.
+    covered : ndarray
+        The part of the PSF's weight that lies on good pixels.
+    leverage : ndarray
+        The part of a change that the kernel fit absorbs.
+    """
+
+    flux: np.ndarray
+    error: np.ndarray
+    steady: np.ndarray
+    constant: np.ndarray
+    chi2: np.ndarray
+    freedom: np.ndarray
+    worst: np.ndarray
+    covered: np.ndarray
+    leverage: np.ndarray
+    unresolved: np.ndarray
+
+
+class LinearFitter:
+    """Measures one difference with one PSF."""
+
+    def __init__(self, image: CCDData, extras: Extras, psf: PSFField) -> None:
+        self.image, self.extras, self.psf = image, extras, psf
+        self.radius = max(3, int(np.ceil(FIT_RADIUS * psf.fwhm)))
+        self._covariance = Covariance(extras)
+        offsets = np.arange(-self.radius, self.radius + 1)
+        self._circle = np.hypot(offsets, offsets[:, None]) <= self.radius + 0.5
+        # Wide enough that a kernel's core does not wrap round.
+        self._size = fft.next_fast_len(3 * self.radius + 4, real=True)
+        self._spectra = [self._spectrum(part) for part in self._covariance.parts]
+        self._inverse_information = np.linalg.pinv(extras.information, hermitian=True)
+
+    def _spectrum(self, part: Part) -> np.ndarray | None:
+        """Return, for each term, what turns a weight's transform into its standard error."""
+        if part.terms.size == part.correlation.size == 1:
+            return None
+        # The half of the transform that is kept stands for the other too.
+        twice = np.where(2 * np.arange(self._size // 2 + 1) % self._size, 2.0, 1.0)
+        power = spectrum(part.correlation, self._size).real.clip(0) * twice
+        return spectrum(part.terms, self._size) * np.sqrt(power) / self._size
+
+    def fit(self, points: np.ndarray, *, jointly: bool = True) -> Fits:
+        """Fit at (x, y) positions on the image; ``jointly`` allows for their blending."""
+        table = np.zeros((len(fields(Fits)), len(points)))
+        neighbours = np.empty((len(points), 0), int)
+        if jointly and len(points) > 1:
+            neighbours, table[-1] = self._neighbours(points)
+        counts = (neighbours >= 0).sum(axis=1)
+        batches = [
+            (members[start : start + BATCH], count)
+            for count in np.unique(counts)
+            for members in [np.flatnonzero(counts == count)]
+            for start in range(0, len(members), BATCH)
+        ]
+        found = parallel_map(
+            lambda b: self._batch(points[b[0]], points[neighbours[b[0], : b[1]]]), batches
+        )
+        for (members, _), rows in zip(batches, found, strict=True):
+            table[:-1, members] = rows
+        return Fits(*table)
+
+    def _neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the indices of those to fit with each position, padded with -1."""
+        least, most = RESOLVED * self.psf.fwhm, BLENDED * self.psf.fwhm
+        tree = KDTree(points)
+        unresolved = tree.query(points, 2)[0][:, 1] < least
+        # Of positions that coincide, only the first is a neighbour to others.
+        distinct = np.flatnonzero(~unresolved)
+        if unresolved.any():
+            crowd = np.flatnonzero(unresolved)
+            nearby = tree.query(points[crowd], 8, distance_upper_bound=least)[1]
+            distinct = np.append(distinct, crowd[nearby.min(axis=1) >= crowd])
+        distance, index = KDTree(points[distinct]).query(
+            points, MOST_NEIGHBOURS + 1, distance_upper_bound=most
+        )
+        found = np.where(distance >= least, np.append(distinct, -1)[index], -1)
+        order = np.argsort(found < 0, axis=1, kind="stable")
+        return np.take_along_axis(found, order, axis=1)[:, :MOST_NEIGHBOURS], unresolved
+
+    def _basis(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the PSF, the constant and the neighbours' PSFs on each circle."""
+        own = self.psf.stamps(points[:, 0], points[:, 1], self.radius)[:, self._circle]
+        basis = [own, np.ones_like(own)]
+        rows, columns = np.nonzero(self._circle)
+        for other in others.swapaxes(0, 1):
+            dx, dy = (np.rint(points) - np.rint(other)).astype(int).T[..., None]
+            reach = int(max(np.abs(dx).max(), np.abs(dy).max()))
+            stamps = self.psf.stamps(other[:, 0], other[:, 1], self.radius + reach)
+            basis.append(
+                stamps[np.arange(len(points))[:, None], rows + dy + reach, columns + dx + reach]
+            )
+        return np.stack(basis, axis=1)
+
+    def _batch(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        image, extras, (x, y) = self.image, self.extras, points.T
+
+        def cut(array: np.ndarray) -> np.ndarray:
+            return cutouts(array, x, y, self.radius)[:, self._circle].astype(float)
+
+        good = ~cutouts(image.mask, x, y, self.radius, outside=True)[:, self._circle]
+        data, basis = np.where(good, cut(image.data), 0), self._basis(points, others)
+        weights = good / np.where(good, cut(image.uncertainty.array), 1) ** 2
+        psf = basis[:, 0]
+        covered = (good * psf**2).sum(axis=1) / (psf**2).sum(axis=1)
+        measurable = (covered > LEAST_COVERED) & (good.sum(axis=1) > 2 * basis.shape[1])
+
+        weighted = basis * weights[:, None]
+        normal = weighted @ basis.mT
+        # A trace of a ridge stands in for a neighbour that is wholly masked.
+        ridge = 1e-12 * np.where(measurable, normal[:, 0, 0], 1e12)
+        estimators = (
+            np.linalg.inv(normal + ridge[:, None, None] * np.eye(basis.shape[1])) @ weighted
+        )
+        found = (estimators @ data[..., None])[..., 0]
+        squares = weights * (data - (found[:, None] @ basis)[:, 0]) ** 2
+        estimator, flux = estimators[:, 0], np.where(measurable, found[:, 0], np.nan)
+
+        solution = extras.solution
+        scale, background = (
+            np.asarray(at(x, y))[:, None] for at in (solution.scale_at, solution.background_at)
+        )
+        change = (found[:, None] @ basis)[:, 0] - found[:, 1:2]
+        variances = self._covariance.variances(cut, scale, background, change)
+        variance = sum(
+            self._propagated(estimator * np.sqrt(part), spectra, x, y)
+            for part, spectra in zip(variances, self._spectra, strict=True)
+        )
+
+        # To the kernel fit a star is one measurement of the scale, so its leverage is
+        # its share of the information. Outside the fit it feels the scale's error instead.
+        steady = np.vecdot(estimator, cut(extras.model))
+        degree = _polynomial.degree_of(len(extras.information))
+        terms = _polynomial.terms(
+            x + solution._origin[0], y + solution._origin[1], solution._shape, degree
+        )
+        share = (
+            steady**2
+            * normal[:, 0, 0]
+            * np.vecdot(terms.T @ self._inverse_information, terms.T)
+        )
+        inside = np.vecdot(weighted[:, 0] * psf, cut(extras.fitted)) / np.where(
+            measurable, normal[:, 0, 0], 1
+        )
+        leverage = np.minimum(inside * share, MOST_LEVERAGE)
+        variance = variance * (1 - leverage + (1 - inside) * share)
+        flux, error = (
+            flux / (1 - leverage),
+            np.where(measurable, np.sqrt(variance), np.nan) / (1 - leverage),
+        )
+        freedom = good.sum(axis=1) - basis.shape[1]
+        return np.array(
+            [
+                flux,
+                error,
+                steady,
+                found[:, 1],
+                squares.sum(axis=1),
+                freedom,
+                squares.max(axis=1),
+                covered,
+                leverage,
+            ]
+        )
+
+    def _propagated(
+        self, weights: np.ndarray, spectra: np.ndarray | None, x: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """Return wᵀ K Σ Kᵀ w for one frame, given w × σ on each circle."""
+        if spectra is None:
+            return np.vecdot(weights, weights)
+        squares = np.zeros((len(weights), *self._circle.shape))
+        squares[:, self._circle] = weights
+        local = (
+            spectra[0]
+            if len(spectra) == 1
+            else _polynomial.evaluate(spectra, x, y, self.psf.shape)
+        )
+        product = (fft.rfft2(squares, (self._size,) * 2) * local).reshape(len(weights), -1)
+        return np.vecdot(product, product).real

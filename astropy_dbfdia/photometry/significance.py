@@ -1,0 +1,74 @@
+"""The significance of a point source at every pixel."""
+
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.nddata import CCDData
+
+from .. import _polynomial
+from .._threads import own_threads
+from ..images.sky import clipped_rms
+from ..subtraction.covariance import Covariance, centred, spectrum
+from ..subtraction.difference import DifferenceImage
+from ..subtraction.filtering import filtered, filtered_variance
+from .measurer import Measurer
+
+# The filter follows a varying PSF to this degree, and reaches this many FWHM.
+HIGHEST_DEGREE, REACH = 2, 3.0
+# The map is divided by its scatter when that is this many standard errors from 1.
+RESCALED = 3.0
+
+
+def significance_map(diff: DifferenceImage, *, psf: Any = None) -> CCDData:
+    """Return how significant a point source would be at each pixel, in σ.
+
+    It is the difference under the filter matched to its PSF and correlated noise,
+    over that filter's noise, which includes the stars' own. Where nothing changed
+    it scatters by 1. Brightenings are positive.
+
+    Parameters
+    ----------
+    diff : DifferenceImage
+        The difference.
+    psf : array or photutils model, optional
+        The reference's PSF; see `psf_photometry`.
+
+    Returns
+    -------
+    CCDData
+        Dimensionless, with the difference's mask and WCS, and 0 where masked.
+    """
+    with own_threads():
+        values = significance(Measurer(diff, psf))
+    return CCDData(values, unit=u.one, mask=diff.mask.copy(), wcs=diff.wcs)
+
+
+def significance(measurer: Measurer) -> np.ndarray:
+    """Return the map as an array."""
+    diff, psf, covariance = measurer.diff, measurer.psf, Covariance(measurer.extras)
+    radius, good = int(np.ceil(REACH * psf.fwhm)), ~diff.mask
+    size = 2 * (radius + psf.radius)
+
+    def matched(x: float, y: float) -> np.ndarray:
+        image = psf.stamps(np.rint([x]), np.rint([y]))[0]
+        power = covariance.power(x, y, size)
+        return centred(spectrum(image, size).conj() * power[0, 0] / power, radius)
+
+    degree = min(_polynomial.degree_of(len(psf.coefficients)), HIGHEST_DEGREE)
+    terms = _polynomial.fit_field(matched, diff.shape, degree)
+    variance = filtered_variance(measurer.extras, terms, diff.mask)
+    if measurer.systematic:
+        light = np.where(good, diff.model - np.median(diff.model), 0).astype(float)
+        variance += (measurer.systematic * filtered(light, terms[:1])) ** 2
+    values = (
+        good * filtered(np.where(good, diff.data, 0).astype(float), terms) / np.sqrt(variance)
+    )
+
+    # Real frames have noise on scales that no model of the pixels knows about.
+    step = max(1, round(psf.fwhm))
+    sample = values[::step, ::step][good[::step, ::step]]
+    scatter = clipped_rms(sample)
+    if scatter > 0.5 and abs(scatter - 1) > RESCALED / np.sqrt(len(sample)):
+        values /= scatter
+    return values

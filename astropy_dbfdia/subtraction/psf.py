@@ -1,0 +1,213 @@
+"""The PSF of a difference: the reference's, convolved with the local kernel."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .. import _polynomial
+from .._errors import DIAError, DIAWarning
+from ..images import mapping
+from ..images.defects import fill
+from ..images.frame import Frame
+from ..images.psf import FEWEST_STARS, MeasuredPSF, gaussian_psf, measure_psf
+from ..images.sky import sky_mesh
+from ..images.stars import FWHM_PER_SIGMA, Stars, find_stars
+from .covariance import HIGHEST_DEGREE, Covariance, convolved
+from .extras import Extras
+
+# A star's image is a polynomial in its sub-pixel phase through this many points an axis.
+N_PHASES = 6
+_PHASES = 0.5 * np.cos(np.pi * (np.arange(N_PHASES) + 0.5) / N_PHASES)
+_FROM_POWERS = np.linalg.inv(np.vander(_PHASES))
+
+# The image of a star near (x, y), on pixels at offsets dx and dy from it.
+Shape = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class PSFField:
+    """A PSF of unit flux at any position, from one matrix product.
+
+    ``coefficients`` has axes of polynomial term, phase in y, phase in x, and pixels.
+    """
+
+    coefficients: np.ndarray
+    shape: tuple[int, ...]
+    fwhm: float
+
+    @property
+    def radius(self) -> int:
+        """Half-width of a star's image."""
+        return self.coefficients.shape[-1] // 2
+
+    def stamps(self, x: np.ndarray, y: np.ndarray, radius: int | None = None) -> np.ndarray:
+        """Return each star's image round its nearest pixel, cropped or padded to a radius."""
+        across, down = (
+            np.vander(axis - np.rint(axis), N_PHASES) @ _FROM_POWERS for axis in (x, y)
+        )
+        terms = _polynomial.terms(
+            x, y, self.shape, _polynomial.degree_of(len(self.coefficients))
+        ).T
+        factors = terms[:, :, None, None] * down[:, None, :, None] * across[:, None, None, :]
+        return np.tensordot(
+            factors, resized(self.coefficients, self.radius if radius is None else radius), 3
+        )
+
+
+def resized(squares: np.ndarray, radius: int) -> np.ndarray:
+    """Crop squares, or pad them with zeros, along the last two axes."""
+    spare = squares.shape[-1] // 2 - radius
+    if spare < 0:
+        return np.pad(squares, [(0, 0)] * (squares.ndim - 2) + [(-spare, -spare)] * 2)
+    return squares[..., spare : squares.shape[-1] - spare, spare : squares.shape[-1] - spare]
+
+
+def reference_stars(extras: Extras) -> tuple[Frame, Stars]:
+    """Return the registered reference as a frame, and its stars."""
+    if "stars" not in extras.cache:
+        data, noise = extras.reference.astype(float), extras.noises[1]
+        mask = np.isnan(data)
+        mesh = sky_mesh(data, mask) if not mask.all() else np.zeros((1, 1))
+        sky = float(np.median(mesh))
+        fill(data, mask, sky)
+        frame = Frame("the reference", data, mask, noise, sky, noise.sigma_at(sky), mesh)
+        extras.cache["stars"] = frame, find_stars(frame)
+    return extras.cache["stars"]
+
+
+def psf_field(extras: Extras, given: Any = None, *, convolve: bool = True) -> PSFField:
+    """Return the difference's PSF, or the reference's; ``given`` replaces the measured one."""
+    if given is not None:
+        return _field(extras, *_given(extras, given), convolve=convolve)
+    key = f"psf {convolve}"
+    if key not in extras.cache:
+        stored = extras.reference_psf
+        source = _measured(extras) if stored is None else _given(extras, stored)
+        extras.cache[key] = _field(extras, *source, convolve=convolve)
+    return extras.cache[key]
+
+
+def _measured(extras: Extras) -> tuple[Shape, int, int]:
+    """Return the reference's PSF with its radius and degree."""
+    if "measured" not in extras.cache:
+        extras.cache["measured"] = measure_psf(*reference_stars(extras))
+    psf: MeasuredPSF | None = extras.cache["measured"]
+    if psf is None:
+        fwhm = extras.quality.reference_fwhm
+        if not np.isfinite(fwhm):
+            raise DIAError("the reference has no star from which to measure a PSF; pass psf=")
+        psf = gaussian_psf(fwhm, extras.model.shape)
+    if psf.n_stars < FEWEST_STARS:
+        kind = "an analytic (Moffat) fit" if psf.n_stars else "an analytic (Gaussian) guess"
+        warnings.warn(
+            f"the reference has {psf.n_stars} good stars, too few for an empirical PSF "
+            f"({FEWEST_STARS} are needed), so {kind} is used; pass psf= if you know it",
+            DIAWarning,
+            stacklevel=4,
+        )
+    varies = psf.table[1:].any()
+    return psf, psf.radius, _polynomial.degree_of(len(psf.table)) if varies else 0
+
+
+def _given(extras: Extras, psf: Any) -> tuple[Shape, int, int]:
+    """Return the same for an array or a photutils model on the reference's own pixels."""
+    registration = extras.registration
+    matrix = mapping.jacobian(registration._coefficients, registration._shape)
+    zoom = np.sqrt(abs(np.linalg.det(matrix)))
+    radius = gaussian_psf(np.nan_to_num(extras.quality.reference_fwhm, nan=4.0), ()).radius
+    is_model = all(hasattr(psf, name) for name in ("evaluate", "param_names"))
+    if is_model:
+        names = [getattr(psf, f"{axis}_name", f"{axis}_0") for axis in "xy"]
+        if not set(names) <= set(psf.param_names):
+            raise DIAError(
+                f"psf is a {type(psf).__name__} without the parameters x_0 and y_0; "
+                "give a photutils PSF model, or wrap it with photutils.psf.make_psf_model"
+            )
+        model = psf.copy()
+    else:
+        spline = _spline(psf)
+        centre = (np.array(spline.shape) - 1) / 2
+        radius = max(int(np.ceil((centre.max() - _PADDING) / zoom)) + 1, 2)
+
+    def image(x: float, y: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        across, down = np.tensordot(matrix, np.meshgrid(dx, dy), 1)
+        if not is_model:
+            at = down + centre[0], across + centre[1]
+            return ndimage.map_coordinates(spline, at, order=5, mode="nearest", prefilter=False)
+        position = registration.to_reference(x, y)
+        for name, value in zip(names, position, strict=True):
+            setattr(model, name, value)
+        return np.asarray(model(across + position[0], down + position[1]), float)
+
+    return image, radius, 2 if hasattr(psf, "grid_xypos") else 0
+
+
+_PADDING = 6
+
+
+def _spline(psf: Any) -> np.ndarray:
+    try:
+        array = np.asarray(getattr(psf, "array", psf), float)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or not np.isfinite(array).all() or not array.sum() > 0:
+        raise DIAError(
+            "psf is not usable; give a centred 2-D array of finite values with a positive "
+            "sum, or a photutils PSF model"
+        )
+    return ndimage.spline_filter(np.pad(array, _PADDING), 5, mode="mirror")
+
+
+def _field(
+    extras: Extras, source: Shape, radius: int, degree: int, *, convolve: bool
+) -> PSFField:
+    covariance, shape = Covariance(extras), extras.model.shape
+    # The reference's light passes through the same kernel as its noise.
+    terms = covariance.parts[1].terms if convolve else np.ones((1, 1, 1))
+    spread = len(terms[0]) // 2
+    offsets = np.arange(-radius - spread, radius + spread + 1.0)
+    window = max(np.nan_to_num([extras.quality.fwhm, extras.quality.reference_fwhm], nan=4.0))
+
+    def images(x: float, y: float) -> np.ndarray:
+        kernel = covariance.at(terms, x, y)
+        plain = source(x, y, offsets, offsets)
+        if not plain.sum() > 0:
+            raise DIAError("the PSF has no positive flux; check psf=")
+        # The kernel also moves a star from its place on the reference to that on the target.
+        dx, dy = _moments(convolved(plain, kernel), window)[0] - _moments(plain, window)[0]
+        stack = np.array(
+            [
+                [source(x, y, offsets - px + dx, offsets - py + dy) for px in _PHASES]
+                for py in _PHASES
+            ]
+        )
+        return resized(convolved(stack, kernel), radius + spread // 2) / plain.sum()
+
+    degree = min(
+        degree + _polynomial.degree_of(len(terms)), max(HIGHEST_DEGREE - 1, covariance.degree)
+    )
+    field = PSFField(_polynomial.fit_field(images, shape, degree), shape, np.nan)
+    central = field.stamps(*np.rint(mapping.centre_of(shape))[:, None])[0]
+    return replace(field, fwhm=_moments(central, window)[1])
+
+
+def _moments(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
+    """Return the centre and FWHM of the Gaussian that best fits a square, from a guess."""
+    offsets = np.arange(len(image)) - len(image) // 2
+    points = np.array(np.meshgrid(offsets, offsets))
+    light = image.clip(0) ** 2
+    centre, variance = (
+        np.tensordot(points, light, 2) / light.sum(),
+        (fwhm / FWHM_PER_SIGMA) ** 2,
+    )
+    for _ in range(30):
+        squares = ((points - centre[:, None, None]) ** 2).sum(axis=0)
+        weighted = image * np.exp(-squares / (2 * variance))
+        weighted /= weighted.sum()
+        centre = np.tensordot(points, weighted, 2)
+        variance = max(float((weighted * squares).sum()), 0.3)
+    return centre, FWHM_PER_SIGMA * float(np.sqrt(variance))
