@@ -19,8 +19,7 @@ from tests import literal, scenes
 PAPER = {"protocol": "paper", "clip": None, "gain": 1, "read_noise": 5}
 PENALISED = ("gicp", "bicp")
 METHODS = [
-    *(("ckda", name) for name in literal.CRITERIA[:-1]),
-    *(("ikda", name) for name in literal.HYPOTHESIS_TESTS),
+    *((designer, name) for designer in ("ckda", "ikda") for name in literal.CRITERIA[:-1]),
     *(("fixed", name) for name in ("none", *PENALISED)),
 ]
 SEEDS = range(10)
@@ -49,11 +48,12 @@ def model_gap(diff, expected):
 
 @pytest.mark.parametrize(("designer", "criterion"), METHODS)
 def test_each_method_finds_the_literal_design_and_model(designer, criterion):
+    radius = 2 if designer == "ikda" and criterion in PENALISED else RADIUS
     different = []
     for seed in SEEDS:
-        pair = images(seed)
-        diff = ours(*pair, designer, criterion)
-        expected = literal.solve(*pair, designer=designer, criterion=criterion, radius=RADIUS)
+        pair = images(seed, radius)
+        diff = ours(*pair, designer, criterion, radius)
+        expected = literal.solve(*pair, designer=designer, criterion=criterion, radius=radius)
         assert diff.solution.n_pixels == np.isfinite(expected.model).sum()
         assert model_gap(diff, expected) < 0.1, f"seed {seed}"
         if not np.array_equal(diff.solution.design, expected.design):

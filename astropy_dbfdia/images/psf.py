@@ -12,10 +12,11 @@ from scipy import optimize
 from .. import _polynomial
 from . import mapping
 from .frame import Frame
+from .shifting import lanczos
 from .stars import Stars, cutouts
 
 # The PSF extends this many FWHM, within these limits in pixels.
-EXTENT, LEAST_RADIUS, MOST_RADIUS = 3.5, 6, 40
+EXTENT, LEAST_RADIUS, MOST_RADIUS = 4.5, 6, 40
 # The most stars for the table and for the profile, and the fewest for a table.
 MOST_STARS, PROFILE_STARS, FEWEST_STARS = 200, 16, 5
 # The least significance of a star that is used, and the stars needed for each term.
@@ -52,7 +53,7 @@ class MeasuredPSF:
         if len(self.table):
             nodes = np.arange(-self.radius, self.radius + 1)
             local = _polynomial.evaluate(self.table, x, y, self.shape)
-            images += np.sinc(dy[..., None] - nodes) @ local @ np.sinc(dx[..., None] - nodes).mT
+            images += lanczos(dy[..., None] - nodes) @ local @ lanczos(dx[..., None] - nodes).mT
         return images * (dx[:, None] ** 2 + dy[..., None] ** 2 <= (self.radius + 0.5) ** 2)
 
 
@@ -203,7 +204,7 @@ def _table(
 ) -> np.ndarray:
     """Fit a polynomial, at each node, to what the stars leave of the profile."""
     nodes = np.arange(-psf.radius, psf.radius + 1)
-    across, down = (np.sinc(offsets[..., None] - nodes) for offsets in stamps.offsets)
+    across, down = (lanczos(offsets[..., None] - nodes) for offsets in stamps.offsets)
     trust = weights / np.where(stamps.weights > 0, stamps.weights, np.inf)
     flux = flux.clip(0)[:, None, None]
     # Outliers are damped before the shift, which would spread them.

@@ -12,12 +12,16 @@ from .frame import Frame
 LOBES = 5
 
 
+def lanczos(distance: np.ndarray) -> np.ndarray:
+    """Return the weight of a sample at each distance, in pixels."""
+    return np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)
+
+
 def shifted(frame: Frame, offset: np.ndarray) -> Frame:
     """Return the frame sampled at each pixel plus an (x, y) offset of at most 1."""
     data, profiles = frame.data, []
     for axis, amount in ((0, offset[1]), (1, offset[0])):
-        distance = np.arange(-LOBES, LOBES + 1) - amount
-        taps = np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)
+        taps = lanczos(np.arange(-LOBES, LOBES + 1) - amount)
         taps /= taps.sum()
         data = ndimage.correlate1d(data, taps, axis, mode="nearest")
         profiles.append(np.correlate(taps, taps, "full")[LOBES : 3 * LOBES + 1])

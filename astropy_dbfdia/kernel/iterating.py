@@ -20,7 +20,7 @@ class IteratingReferee(Referee):
     # How far a screened gain may be out: a floor, and a part of the gain itself.
     # A penalised trace is less sure, because it is screened with the current residuals.
     DOUBT = 0.25
-    DOUBT_WITH_TRACE = 1.0
+    DOUBT_WITH_TRACE = 1.5
     RELATIVE_DOUBT = 0.03
     # The most candidates refitted in a step that clearly gains, and in any other.
     REFITS = 6
@@ -33,10 +33,12 @@ class IteratingReferee(Referee):
     # step that gains less than the second starts from the current weights.
     CONVERGED, WARM = 1e-3, 100.0
     # If it changes χ² by this much, the weights of one design or λ say little of another's.
-    ERRATIC = 1.0
+    ERRATIC = 0.03
     # Steps of λ either side of the last that are tried, with a few distant values.
     WINDOW = 2
     DISTANT = 4
+    # Steps of λ at which candidates are screened too, in a small design and a large one.
+    SMALL_DESIGN, FAR_STEPS, NEAR_STEPS = 30, (-45, -25, -12, -5, 5, 12, 25, 45), (-4, 4)
     # Past this N_dat N_κ², which is 200 basis functions at the paper's size, close calls
     # are left to the screening, and the weights are renewed only as χ² falls by a part.
     AFFORDABLE = 4e8
@@ -95,6 +97,17 @@ class IteratingReferee(Referee):
             # A pixel that is useless at this λ may still win at another.
             return self._thorough(columns)
         return best, best_gain
+
+    def _screened_strengths(self) -> list[float]:
+        """Add values round the current λ, since one pixel can move the best a long way."""
+        current, size = self.current.regularization, int(self.current.design.sum())
+        if len(self.strengths) == 1 or self._costly or size == 0:
+            return [current]
+        steps = np.array(self.FAR_STEPS if size < self.SMALL_DESIGN else self.NEAR_STEPS)
+        others = self.strengths.take(
+            np.searchsorted(self.strengths, current) + steps, mode="clip"
+        )
+        return [current, *np.setdiff1d(others, current).tolist()]
 
     def _erratic(self) -> bool:
         """Tell whether the iterations fail to settle, as when a model goes negative."""

@@ -94,15 +94,21 @@ class Referee:
     def _screen(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the columns, best first, the gain that each promises, and the best's χ²."""
         arguments = self.weighting, self.current.design, columns
-        strength = self.current.regularization
-        batch = (
+        batches = [
             PenalisedExtensions(*arguments, strength)
             if strength
             else self._extensions(*arguments)
-        )
-        gains = _below_first(judge(self.criterion, TrialFits(len(self.pixels), [batch])))
+            for strength in self._screened_strengths()
+        ]
+        picks = [slice(None)] + [slice(1, None)] * (len(batches) - 1)
+        scores = judge(self.criterion, TrialFits(len(self.pixels), batches, picks))
+        gains = _below_first(scores).reshape(len(batches), -1).max(axis=0)
         order = np.argsort(-gains, kind="stable")
-        return columns[order], gains[order], float(batch.chi2[1 + order[0]])
+        return columns[order], gains[order], float(batches[0].chi2[1 + order[0]])
+
+    def _screened_strengths(self) -> list[float]:
+        """Return the values of λ at which to screen, the current one first."""
+        return [self.current.regularization]
 
     def _extensions(
         self, weighting: Weighting, design: np.ndarray, columns: np.ndarray

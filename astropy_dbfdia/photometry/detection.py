@@ -24,6 +24,8 @@ DIPOLE_DISTANCE, DIPOLE_HEIGHT, DIPOLE_SIGMAS = 1.5, 0.35, 3.5
 SHARP_CHI2, SHARP_PART, POOR_PART = 22.0, 0.25, 0.25
 # A peak within this many FWHM of one this much stronger is in its wings.
 WING_DISTANCE, WING_CONTRAST = 4.0, 15.0
+# So is one between these distances, in FWHM, from a constant star as much stronger.
+FLANK = 0.4, 1.5
 
 
 def detect_sources(diff: DifferenceImage, *, threshold: float = 5.0, psf: Any = None) -> QTable:
@@ -69,6 +71,7 @@ def detect_sources(diff: DifferenceImage, *, threshold: float = 5.0, psf: Any = 
         # Fitted singly, so that the halves of a dipole do not explain each other.
         table, fits = measurer.measure(points, jointly=False)
     table["flags"] |= _shape_flags(values, points, heights, fits, fwhm)
+    table["flags"][_beside_stars(measurer, points, heights)] |= PhotometryFlag.WING
     table["significance"] = heights
     table.meta["sigmas"] = float(threshold)
     return table
@@ -93,6 +96,16 @@ def _peaks(values: np.ndarray, threshold: float, fwhm: float) -> tuple[np.ndarra
     ]
     points = np.column_stack([x, y]) + np.transpose(offsets).clip(-0.5, 0.5)
     return points.clip(0, np.array(values.shape[::-1]) - 1), values[y, x]
+
+
+def _beside_stars(measurer: Measurer, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Flag weak peaks on the flank of a bright star, where a slight mismatch shows most."""
+    stars, strengths = measurer.bright_stars
+    distance, nearest = KDTree(stars).query(points)
+    beside = (distance > FLANK[0] * measurer.psf.fwhm) & (
+        distance < FLANK[1] * measurer.psf.fwhm
+    )
+    return beside & (np.append(strengths, 0)[nearest] > WING_CONTRAST * np.abs(heights))
 
 
 def _shape_flags(

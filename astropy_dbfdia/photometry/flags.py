@@ -34,4 +34,4 @@ class PhotometryFlag(IntFlag):
     DIPOLE = 128, "A residual of the opposite sign lies beside it, as for a misaligned star."
     SHARP = 256, "It is sharper than a star, like a cosmic ray or a hot pixel."
     POOR_FIT = 512, "It does not have the shape of a star."
-    WING = 1024, "It lies in the wings of a much stronger source."
+    WING = 1024, "It lies in the wings of a much stronger source or star."

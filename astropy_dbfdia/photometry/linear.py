@@ -9,7 +9,6 @@ from scipy.spatial import KDTree
 
 from .. import _polynomial
 from .._threads import parallel_map
-from ..images.stars import cutouts
 from ..subtraction.covariance import Covariance, Part, spectrum
 from ..subtraction.extras import Extras
 from ..subtraction.psf import PSFField
@@ -22,7 +21,7 @@ MOST_NEIGHBOURS, RESOLVED, BLENDED = 4, 0.25, 2.0
 LEAST_COVERED = 0.3
 # A star with more leverage than this cannot be told from the scale.
 MOST_LEVERAGE = 0.9
-BATCH = 256
+BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -135,10 +134,19 @@ class LinearFitter:
     def _batch(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         image, extras, (x, y) = self.image, self.extras, points.T
 
-        def cut(array: np.ndarray) -> np.ndarray:
-            return cutouts(array, x, y, self.radius)[:, self._circle].astype(float)
+        wanted = [
+            np.rint(c).astype(int)[:, None] + o - self.radius
+            for c, o in zip((y, x), np.nonzero(self._circle), strict=True)
+        ]
+        rows, columns = (at.clip(0, n - 1) for at, n in zip(wanted, image.shape, strict=True))
+        flat = rows * image.shape[1] + columns
 
-        good = ~cutouts(image.mask, x, y, self.radius, outside=True)[:, self._circle]
+        def cut(array: np.ndarray) -> np.ndarray:
+            return (
+                array.take(flat) if array.flags.c_contiguous else array[rows, columns]
+            ).astype(float)
+
+        good = (cut(image.mask) == 0) & (rows == wanted[0]) & (columns == wanted[1])
         data, basis = np.where(good, cut(image.data), 0), self._basis(points, others)
         weights = good / np.where(good, cut(image.uncertainty.array), 1) ** 2
         psf = basis[:, 0]
@@ -209,12 +217,14 @@ class LinearFitter:
         """Return wᵀ K Σ Kᵀ w for one frame, given w × σ on each circle."""
         if spectra is None:
             return np.vecdot(weights, weights)
-        squares = np.zeros((len(weights), *self._circle.shape))
-        squares[:, self._circle] = weights
+        # Scaled to suit single precision, which is plenty for an error.
+        size = np.abs(weights).max(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        squares = np.zeros((len(weights), *self._circle.shape), np.float32)
+        squares[:, self._circle] = weights / size
         local = (
             spectra[0]
             if len(spectra) == 1
             else _polynomial.evaluate(spectra, x, y, self.psf.shape)
         )
         product = (fft.rfft2(squares, (self._size,) * 2) * local).reshape(len(weights), -1)
-        return np.vecdot(product, product).real
+        return np.vecdot(product, product).real * size[:, 0] ** 2

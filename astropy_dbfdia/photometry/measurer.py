@@ -38,12 +38,17 @@ class Measurer:
         self.fitter = LinearFitter(diff, self.extras, self.psf)
 
     @cached_property
+    def bright_stars(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the reference's best stars lie on the difference, and their significance."""
+        frame, stars = reference_stars(self.extras)
+        chosen = psf_stars(frame, stars)
+        points = stars.positions[chosen]
+        return points + self._shift(points), stars.significance[chosen]
+
+    @cached_property
     def systematic(self) -> float:
         """The part of a star's flux by which bright stars scatter beyond their noise."""
-        frame, stars = reference_stars(self.extras)
-        points = stars.positions[psf_stars(frame, stars)][:MOST_CALIBRATORS]
-        # From the registered reference's place to the target's.
-        fits = self.fitter.fit(points + self._shift(points), jointly=False)
+        fits = self.fitter.fit(self.bright_stars[0][:MOST_CALIBRATORS], jointly=False)
         good = np.isfinite(fits.flux) & (fits.covered > 1 - MASKED_WEIGHT) & (fits.steady > 0)
         if good.sum() < FEWEST_CALIBRATORS:
             return 0.0
@@ -56,6 +61,7 @@ class Measurer:
         return float(floors[np.abs(widths - 1).argmin(), 0])
 
     def _shift(self, points: np.ndarray) -> np.ndarray:
+        """Return how far the target's stars lie from the registered reference's."""
         registration = self.extras.registration
         if registration.resampled:
             return np.zeros(2)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ class PSFField:
     coefficients: np.ndarray
     shape: tuple[int, ...]
     fwhm: float
+    _tables: dict[int, np.ndarray] = field(default_factory=dict)
 
     @property
     def radius(self) -> int:
@@ -53,9 +54,10 @@ class PSFField:
             x, y, self.shape, _polynomial.degree_of(len(self.coefficients))
         ).T
         factors = terms[:, :, None, None] * down[:, None, :, None] * across[:, None, None, :]
-        return np.tensordot(
-            factors, resized(self.coefficients, self.radius if radius is None else radius), 3
-        )
+        radius = self.radius if radius is None else radius
+        if radius not in self._tables:
+            self._tables[radius] = resized(self.coefficients, radius).astype(np.float32)
+        return np.tensordot(factors.astype(np.float32), self._tables[radius], 3).astype(float)
 
 
 def resized(squares: np.ndarray, radius: int) -> np.ndarray:
@@ -190,9 +192,9 @@ def _field(
     degree = min(
         degree + _polynomial.degree_of(len(terms)), max(HIGHEST_DEGREE - 1, covariance.degree)
     )
-    field = PSFField(_polynomial.fit_field(images, shape, degree), shape, np.nan)
-    central = field.stamps(*np.rint(mapping.centre_of(shape))[:, None])[0]
-    return replace(field, fwhm=_moments(central, window)[1])
+    result = PSFField(_polynomial.fit_field(images, shape, degree), shape, np.nan)
+    central = result.stamps(*np.rint(mapping.centre_of(shape))[:, None])[0]
+    return replace(result, fwhm=_moments(central, window)[1])
 
 
 def _moments(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
