@@ -7,7 +7,7 @@ stars. The table is a robust mean over many stars, so neighbours drop out of it.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from .. import _polynomial
 from . import mapping
@@ -221,13 +221,25 @@ def _table(
     scatter = np.maximum(misses.sum(axis=0) / max(len(flux) - len(terms), 1), 1)
     variance = np.einsum("ijaa->aij", inverse) * scatter
 
-    ring = np.rint(np.hypot(nodes, nodes[:, None])).astype(int)
-    for image, noise in zip(table, variance, strict=True):
-        # Each star has a constant of its own, so the table's is set by its rim.
-        image -= image[ring >= psf.radius - 1].mean()
-        power, expected = (np.bincount(ring.ravel(), a.ravel()) for a in (image**2, noise))
-        # Each ring is kept as far as it stands above its noise.
-        image *= (1 - 1.5 * expected / np.maximum(power, np.finfo(float).tiny)).clip(0)[
-            ring
-        ] * (ring < psf.radius)
-    return table
+    rings = np.rint(np.hypot(nodes, nodes[:, None])).astype(int)
+    return np.array([_denoised(*term, rings) for term in zip(table, variance, strict=True)])
+
+
+def _denoised(image: np.ndarray, variance: np.ndarray, rings: np.ndarray) -> np.ndarray:
+    """Keep each ring's mean, and its pattern about that, as far as they exceed the noise."""
+    radius = len(image) // 2
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(rings.ravel(), values.ravel()) / np.bincount(rings.ravel())
+
+    def kept(power: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return (1 - 1.5 * noise / np.maximum(power, np.finfo(float).tiny)).clip(0)
+
+    # Each star has a constant of its own, so the table's is set by its rim.
+    image = image - image[rings >= radius - 1].mean()
+    level, noise = mean(image), mean(variance)
+    pattern = image - level[rings]
+    pattern *= kept(mean(pattern**2), noise)[rings]
+    # Faint wings are lost in any one pixel, but hold several per cent of the flux.
+    pooled = (ndimage.uniform_filter1d(v, 3) for v in (level**2, noise / np.bincount(rings.ravel())))
+    return (pattern + (level * kept(*pooled))[rings]) * (rings < radius)
