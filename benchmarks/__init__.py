@@ -1,7 +1,8 @@
 """Benchmarks of speed, memory and accuracy; run ``python -m benchmarks.NAME --help``.
 
 ``survey`` and ``bulge`` compare us with other tools on simulated and on real frames,
-``scaling`` measures large frames, and ``methods`` times the paper's methods.
+``scaling`` measures large frames, ``methods`` times the paper's methods, ``bias`` measures
+what a noisy reference does to the scale, and ``photometry`` tests fluxes and their errors.
 """
 
 import os

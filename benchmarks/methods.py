@@ -3,8 +3,9 @@
 The pairs are drawn as in section 5.1 of the paper, alternately from its sets S1 and S10.
 Both solvers get one thread, the same arrays, a 101 x 101 target and a 19 x 19 square of
 candidates, under the paper's protocol without clipping. Each is timed once on each pair,
-after a warm-up. A speed-up is a ratio of total times. The literal solver is too slow for
-GIC_P and BIC_P, so only we run those.
+after a warm-up. A speed-up is a ratio of total times. The literal solver takes many minutes
+over a design of a few hundred basis functions, so it gets only the first pairs, and none
+with GIC_P or BIC_P.
 """
 
 import time
@@ -65,12 +66,15 @@ def row(name, seconds, literal_seconds=np.nan, same=np.nan):
     total, literal_total = np.sum(seconds), np.sum(literal_seconds)
     times = [number(value, ".3f") for value in (np.median(seconds), np.max(seconds), total)]
     comparison = [number(value, ".1f") for value in (literal_total, literal_total / total)]
-    return [name, *times, *comparison, number(np.mean(same), ".0%")]
+    return [name, np.size(seconds), *times, *comparison, number(np.mean(same), ".0%")]
 
 
 def main():
     parser = make_parser(__doc__)
     parser.add_argument("--pairs", type=positive, default=20, help="default: %(default)s")
+    parser.add_argument(
+        "--literal-pairs", type=positive, default=8, help="default: %(default)s"
+    )
     args = parser.parse_args()
     print_setup()
     warnings.simplefilter("ignore", DIAWarning)
@@ -80,15 +84,15 @@ def main():
     slow(pairs[0], "bic")
     results = {}
     for criterion in UNREGULARISED:
-        seconds, designs = timed(ours, pairs, criterion)
-        literal_seconds, literal_designs = timed(slow, pairs, criterion)
+        seconds, designs = timed(ours, pairs[: args.literal_pairs], criterion)
+        literal_seconds, literal_designs = timed(slow, pairs[: args.literal_pairs], criterion)
         same = list(map(np.array_equal, designs, literal_designs))
         results[criterion] = np.array([seconds, literal_seconds, same])
     together = results["all six"] = np.hstack(list(results.values()))
     for criterion in REGULARISED:
         results[criterion] = [timed(ours, pairs, criterion)[0]]
 
-    header = [f"Criterion ({args.pairs} pairs)", "Median (s)", "Slowest (s)", "Total (s)"]
+    header = ["Criterion", "Fits", "Median (s)", "Slowest (s)", "Total (s)"]
     header += ["Literal total (s)", "Speed-up", "Same design"]
     print_table(header, [row(name, *values) for name, values in results.items()])
     speed_up = together[1].sum() / together[0].sum()

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .. import _polynomial
 from .._polynomial import n_terms
@@ -26,8 +27,9 @@ from .trials import Criterion
 PRIOR_WIDTH = 0.5
 # A mode may vary only if a change of this part of the kernel's norm shows at 1σ.
 DETECTABLE = 0.1
-# The fewest modes that vary: two shifts and three second moments.
-FEWEST_MODES = 5
+# The fewest modes that vary: two shifts and three second moments. The most are
+# well past what real frames take.
+FEWEST_MODES, MOST_MODES = 5, 64
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class VaryingSystem:
         self._moments = self._in_basis(total[None])
 
     def _kernel_basis(self, kernel: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, int]:
-        """Return zero-sum modes, best measured first, then the kernel's shape, as columns."""
+        """Return zero-sum modes, most useful first, then the kernel's shape, as columns."""
         size = self._size
         # A Householder reflection of the all-ones direction gives the zero-sum space.
         mirror = np.ones(size) / np.sqrt(size)
@@ -139,7 +141,12 @@ class VaryingSystem:
         floor = (modes * (noise @ modes)).sum(axis=0) / 2
         useful = strength > np.maximum(floor, (DETECTABLE * self._norm) ** -2)
         shape = kernel if abs(kernel.sum()) > 0.01 * self._norm else np.ones(size)
-        count = min(max(int(useful.sum()), FEWEST_MODES), size - 1)
+        count = min(max(int(useful.sum()), FEWEST_MODES), MOST_MODES, size - 1)
+        # Most variation is of position, seeing and ellipticity, so those modes come first.
+        leading = modes[:, :count].T @ _derivatives(kernel, self._cells.design)
+        if count > FEWEST_MODES:
+            rotation = np.linalg.qr(np.hstack([leading, np.eye(count)]))[0]
+            modes[:, :count] = modes[:, :count] @ rotation
         return np.column_stack([modes, shape / np.linalg.norm(shape)]), count
 
     def _summed(self, factors: np.ndarray) -> np.ndarray:
@@ -308,6 +315,17 @@ class VaryingSystem:
         gradient[of_kernel] = table[layout.term[of_kernel], layout.function[of_kernel]]
         gradient[~of_kernel] = cells.terms(_polynomial.degree_of(len(fit.background))) @ pull
         return gradient
+
+
+def _derivatives(kernel: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Return the kernel's first and second differences on the design, as columns."""
+    square = np.zeros(design.shape)
+    square[design] = kernel
+    slope, curve, same = [0.5, 0, -0.5], [1, -2, 1], [0, 1, 0]
+    pairs = (slope, same), (same, slope), (curve, same), (same, curve), (slope, slope)
+    return np.column_stack(
+        [ndimage.convolve(square, np.outer(*pair), mode="constant")[design] for pair in pairs]
+    )
 
 
 def _degree_reaching(term: int) -> int:

@@ -8,7 +8,16 @@ import numpy as np
 from astropy import units as u
 
 from .._errors import DIAError
-from ..criteria import SelectionCriterion, Unregularized
+from ..criteria import (
+    BIC,
+    BICI,
+    TIC,
+    AICc,
+    DeltaChi2Test,
+    FTest,
+    SelectionCriterion,
+    Unregularized,
+)
 from ..designers import CKDA, IKDA, Fixed, KernelDesigner
 from ..images.noise import Detector
 from ..images.reading import Image, read_flat
@@ -72,7 +81,10 @@ class Options:
                 f"criterion 'none' cannot choose between the designs of {designer.name!r}; "
                 "use it with designer 'fixed', or choose a criterion such as 'aicc'"
             )
-        if isinstance(designer, Fixed) and _only_selects(criterion):
+        # An information criterion still has degrees to choose under the robust protocol.
+        # A plug-in is never refused, since we cannot know what it is for.
+        idle = [DeltaChi2Test, FTest] + ([] if self.robust else [AICc, TIC, BIC, BICI])
+        if isinstance(designer, Fixed) and type(criterion) in idle:
             raise DIAError(
                 f"criterion {criterion.name!r} chooses between designs, but designer 'fixed' "
                 f"has only one; use criterion 'none', 'gicp' or 'bicp', or designer "
@@ -116,21 +128,6 @@ class Options:
     def saturation_of(self, image: Image) -> float | None:
         """Return the saturation level in an image's unit."""
         return _in_unit("saturation", self.saturation, image.unit)
-
-
-def _only_selects(criterion: SelectionCriterion) -> bool:
-    """Tell whether this is one of the paper's criteria that does not choose λ.
-
-    A plug-in is never refused: it may have been passed to choose the degrees.
-    """
-    built_in = type(criterion).__module__.startswith(
-        SelectionCriterion.__module__.rpartition(".")[0]
-    )
-    return (
-        built_in
-        and not any(criterion.regularizations)
-        and not isinstance(criterion, Unregularized)
-    )
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

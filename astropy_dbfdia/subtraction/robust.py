@@ -36,6 +36,8 @@ ROUNDS = 3
 # Pixels that prove innocent are worth solving again for if they add this much.
 REGAINED = 0.2
 FEWEST_PIXELS = 30
+# Enough pixels to give the source's noise in the normal matrix to about 1%.
+NOISE_PIXELS = 4000
 # Residuals beyond 3σ are what the pilot failed to model, not the noise.
 CAPPED = 9.0
 # The source's noise keeps the normal matrix from being singular. When it makes up
@@ -302,10 +304,14 @@ class _Fitter:
     def _source_noise(self, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return what the source's noise adds to the normal matrix, from some of the pixels."""
         source = self.pair.source
-        step = max(1, len(weights) // 8000) | 1
+        step = max(1, len(weights) // NOISE_PIXELS) | 1
         some = replace(self.pixels.subset(slice(None, None, step)), source=source.variance)
-        diagonal = some.gather(np.flatnonzero(design)) @ weights[::step]
-        diagonal *= weights.sum() / max(weights[::step].sum(), np.finfo(float).tiny)
+        diagonal = some.gather(np.flatnonzero(design)) @ weights[::step].astype(some.dtype)
+        diagonal = (
+            diagonal.astype(float)
+            * weights.sum()
+            / max(weights[::step].sum(), np.finfo(float).tiny)
+        )
         return noise_matrix(design, diagonal, source.noise.correlation)
 
     def _judged(self, fit: VaryingFit, cells: Cells) -> _State:

@@ -92,6 +92,7 @@ def test_a_lone_star_is_subtracted_but_its_registration_is_doubted():
         ({"flat": np.zeros(SHAPE)}, "positive flat"),
         ({"criterion": "none"}, "cannot choose between"),
         ({"designer": "fixed", "criterion": "f"}, "has only one"),
+        ({"designer": "fixed", "protocol": "paper"}, "has only one"),
         (
             {"designer": Fixed(np.ones((7, 7))), "criterion": "none", "kernel_radius": 2},
             "too wide",
