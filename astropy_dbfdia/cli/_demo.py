@@ -13,7 +13,7 @@ from ._outputs import add_overwrite, check_outputs, write_difference
 from ._subtract import subtract_for_summary
 
 NAME = "demo"
-SUMMARY = "simulate a field with a transient, and subtract it"
+SUMMARY = "simulate a field with a transient, subtract it and measure it"
 
 FILES = ("target.fits", "reference.fits", "difference.fits", "difference.png")
 
@@ -23,7 +23,7 @@ SHAPE = (300, 300)
 N_STARS = 400
 FLUX_RANGE = (300.0, 1e5)  # ADU; no one star dominates the fit
 SCALE = 0.85
-TRANSIENT = (182.0, 121.0, 6000.0)  # x, y, flux in ADU
+TRANSIENT = (182.0, 121.0, 6000.0)  # x, y, flux in the target's ADU
 GAIN = 2.0  # electrons per ADU
 READ_NOISE = 4.0  # ADU
 DEPTH = 9  # exposures averaged in the reference
@@ -43,6 +43,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Write the two frames, then subtract those files as a user would."""
+    from .. import psf_photometry  # slow to load
+
     folder, overwrite = Path(arguments.output).expanduser(), arguments.overwrite
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -70,13 +72,14 @@ def run(arguments: argparse.Namespace) -> None:
     write_difference(difference, output, picture=picture, overwrite=overwrite)
 
     x, y, flux = TRANSIENT
-    peak = difference.normalized[round(y), round(x)]
+    row = psf_photometry(difference, [(x, y)])[0]
     print(difference)
+    print(f"\nThe true scale is {SCALE}. Wrote {', '.join(FILES)} in {folder}")
+    print(f"The transient is at x = {x:.0f}, y = {y:.0f} (from 0; DS9 adds 1).")
     print(
-        f"\nThe transient of {flux:.0f} adu is at x = {x:.0f}, y = {y:.0f} (from 0; "
-        f"DS9 adds 1), where the difference is {peak:.0f} sigma."
+        f"Its flux on the reference's scale is {row['flux_fit'].value:.0f} +/- "
+        f"{row['flux_err'].value:.0f} adu; the true flux is {flux / SCALE:.0f} adu."
     )
-    print(f"The true scale is {SCALE}. Wrote {', '.join(FILES)} in {folder}")
 
 
 def _write_frame(path: Path, data: np.ndarray, *, exposures: int, overwrite: bool) -> None:

@@ -3,15 +3,12 @@
 import argparse
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, get_args
-
-import numpy as np
-from astropy.io import fits
 
 from .. import DIAError, subtract
 from ..criteria import DeltaChi2Test, FTest, Unregularized
 from ..designers import IKDA, Fixed
+from ._inputs import first_image
 from ._messages import UsageError
 
 _OPTIONS = {
@@ -171,20 +168,7 @@ def _require(flag: str, owner: str, chosen: str, takers: list[str]) -> None:
 
 def _fixed_designer(name: str) -> Fixed:
     """Return the fixed designer for the first image in a FITS file."""
-    try:
-        # Astropy would download a name that looks like a URL; an open file is safe.
-        with Path(name).expanduser().open("rb") as stream, fits.open(stream) as hdus:
-            images = (np.array(hdu.data) for hdu in hdus if hdu.is_image and hdu.size)
-            design = next(images, None)
-    except MemoryError:
-        raise
-    except Exception as error:  # Astropy reports damage with many kinds of exception
-        cause = getattr(error, "strerror", None) or "it is damaged or not FITS"
-        raise DIAError(
-            f"the design {name} cannot be read ({cause}); give a FITS image of 0 and 1"
-        ) from error
-    if design is None:
-        raise DIAError(f"the design {name} holds no image; give a FITS image of 0 and 1")
+    design = first_image(name, "design", "a FITS image of 0 and 1")
     try:
         return Fixed(design)
     except DIAError as error:

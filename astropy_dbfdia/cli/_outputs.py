@@ -39,12 +39,12 @@ def check_outputs(
         taken.append(path)
 
 
-def check_picture_name(path: str) -> None:
-    """Raise a `DIAError` unless the name ends in a picture format."""
-    if Path(path).suffix.lower() not in PICTURE_SUFFIXES:
+def check_suffix(path: str, kind: str, suffixes: tuple[str, ...]) -> None:
+    """Raise a `DIAError` unless the name ends in one of a kind's formats, in any case."""
+    if Path(path).suffix.lower() not in suffixes:
         raise DIAError(
-            f"cannot tell a picture format from the name {path}; "
-            f"end it in one of {', '.join(PICTURE_SUFFIXES)}"
+            f"cannot tell a {kind} format from the name {path}; "
+            f"end it in one of {', '.join(suffixes)}"
         )
 
 

@@ -6,7 +6,13 @@ from typing import Any
 from .. import DifferenceImage, subtract
 from ._messages import reported_warnings
 from ._options import add_subtraction_options, option_files, subtraction_options
-from ._outputs import add_overwrite, check_outputs, check_picture_name, write_difference
+from ._outputs import (
+    PICTURE_SUFFIXES,
+    add_overwrite,
+    check_outputs,
+    check_suffix,
+    write_difference,
+)
 
 NAME = "subtract"
 SUMMARY = "subtract a reference frame from a target"
@@ -35,7 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
     frames = arguments.target, arguments.reference
     outputs = [arguments.output]
     if arguments.plot is not None:
-        check_picture_name(arguments.plot)
+        check_suffix(arguments.plot, "picture", PICTURE_SUFFIXES)
         outputs.append(arguments.plot)
     check_outputs(
         outputs, inputs=[*frames, *option_files(arguments)], overwrite=arguments.overwrite

@@ -1,5 +1,6 @@
 import inspect
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -46,21 +47,6 @@ def frames(tmp_path, monkeypatch):
     )
     fits.writeto("target.fits", pair.target, fits.Header({"GAIN": 1, "RDNOISE": 5}))
     fits.writeto("reference.fits", pair.reference, fits.Header({"GAIN": 10, "RDNOISE": 15.8}))
-
-
-@pytest.fixture
-def fails(capsys):
-    """Run a command that must fail in one line, and return the line."""
-
-    def run(arguments, status=1):
-        assert main(arguments) == status
-        out, err = capsys.readouterr()
-        assert out == ""
-        assert err.startswith("dbfdia: error: ")
-        assert err.count("\n") == 1
-        return err
-
-    return run
 
 
 @pytest.fixture
@@ -181,7 +167,7 @@ def test_an_unusable_design_is_named(name, fails):
         ("--kernel-degree 1.5", 2, "not a whole number or 'auto'"),
         ("--colour", 2, "--colour"),
         ("--protocol paper --kernel-degree 2", 1, "published model"),
-        ("--designer fixed --criterion aicc", 1, "has only one"),
+        ("--designer fixed --criterion f", 1, "has only one"),
         ("--criterion aic", 1, "aicc, tic"),
         ("--criterion f --level 2", 1, "between 0 and 1"),
         ("--seeds 0", 1, "1 or more"),
@@ -302,7 +288,10 @@ def test_an_exception_in_a_designer(fails):
 def test_demo(capsys, fails):
     assert main(["demo"]) == 0
     out, err = capsys.readouterr()
-    x, y, _ = _demo.TRANSIENT
+    x, y, flux = _demo.TRANSIENT
+    measured, error, true = map(float, re.findall(r"\d+", out.splitlines()[-1]))
+    assert true == round(flux / _demo.SCALE)
+    assert abs(measured - true) < 3 * error < 0.1 * true
     assert f"x = {x:.0f}, y = {y:.0f}" in out
     assert err == ""
     assert Path("dbfdia-demo/difference.png").read_bytes().startswith(PNG)
@@ -337,7 +326,7 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"dbfdia {__version__}\n"
 
 
-@pytest.mark.parametrize("command", ["subtract", "demo", "plugins"])
+@pytest.mark.parametrize("command", ["subtract", "photometry", "detect", "demo", "plugins"])
 def test_help(command, capsys):
     assert main([command, "--help"]) == 0
     assert capsys.readouterr().out.startswith(f"usage: dbfdia {command}")
