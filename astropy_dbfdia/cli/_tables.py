@@ -66,8 +66,6 @@ def write_table(table: QTable, path: Path) -> None:
 def _as_hdu(table: Table) -> fits.BinTableHDU:
     if table["id"].dtype.kind == "U":
         table["id"] = np.strings.encode(np.array(table["id"]), "ascii", "backslashreplace")
-    # FITS reserves ORIGIN for the name of an institution.
-    table.meta["pixorig"] = table.meta.pop("origin")
     units = [column.unit for column in table.itercols()]
     for column in table.itercols():
         column.unit = None

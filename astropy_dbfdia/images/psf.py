@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, optimize
+from scipy.spatial import KDTree
 
 from .. import _polynomial
 from . import mapping
@@ -23,8 +24,15 @@ MOST_STARS, PROFILE_STARS, FEWEST_STARS = 200, 16, 5
 GOOD_STAR, STARS_PER_TERM = 15.0, 8
 # No star is trusted beyond this part of its light, so that none dominates.
 FLOOR = 0.01
-# A star whose concentration is further than this from the typical is something else.
-ODD = 0.2
+# A star may be wider by this part than the narrowest of so many near it, and by this
+# part over its significance for noise.
+WIDER, COMPARED, SIZE_ERROR = 0.05, 16, 1.5
+# A pixel this many times the typical residual has half its weight.
+OUTLYING = 2.0
+# Errors in the wings add up in the total flux, so their variance counts this many times.
+RING_CAUTION = 3.0
+# Rounds of refitting the stars for each new profile or table, and rounds of those.
+REFITS, ROUNDS = 2, 4
 
 
 @dataclass(frozen=True)
@@ -108,13 +116,22 @@ class _Stamps:
         self.x -= (found[:, 2] / flux).clip(-0.5, 0.5)
         self.y -= (found[:, 3] / flux).clip(-0.5, 0.5)
 
+    def refit(self, images: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Fit and move the stars; return their fluxes, residuals and new weights."""
+        found, residuals = self.fit(images, weights)
+        self.move(found)
+        return found[:, 0], residuals, self.trusted(residuals)
+
     def trusted(self, residuals: np.ndarray) -> np.ndarray:
-        """Return weights without the pixels that stand out, among the stars, at their place."""
-        normalized = np.abs(residuals) * np.sqrt(self.weights)
-        typical = (
-            np.maximum(1.48 * np.median(normalized, axis=0), 1) if len(residuals) > 2 else 1
-        )
-        return self.weights / (1 + (normalized / (3 * typical)) ** 4)
+        """Return weights without the pixels that stand out, among the stars, at their place.
+
+        Neighbours only add light, so the low residuals alone tell what is typical.
+        Repeated fits then settle on the pixels that no neighbour touches.
+        """
+        normalized = residuals * np.sqrt(self.weights)
+        typical = np.maximum(np.abs(np.sort(normalized, axis=0)[len(normalized) // 6]), 1)
+        squares = (normalized / (OUTLYING * typical)) ** 2
+        return self.weights / (1 + squares**2)
 
 
 def measure_psf(frame: Frame, stars: Stars) -> MeasuredPSF | None:
@@ -135,15 +152,13 @@ def measure_psf(frame: Frame, stars: Stars) -> MeasuredPSF | None:
         d for d in range(3) if d == 0 or len(chosen) >= STARS_PER_TERM * _polynomial.n_terms(d)
     )
     weights = stamps.weights
-    for step in range(4):
-        for _ in range(2):
+    for step in range(ROUNDS):
+        for _ in range(REFITS):
             images = psf.stamps(stamps.x, stamps.y, *stamps.offsets)
-            found, residuals = stamps.fit(images, weights)
-            weights = stamps.trusted(residuals)
-            stamps.move(found)
+            flux, residuals, weights = stamps.refit(images, weights)
         psf = replace(
             psf,
-            table=_table(psf, stamps, found[:, 0], residuals, weights, degree if step else 0),
+            table=_table(psf, stamps, flux, residuals, weights, degree if step else 0),
         )
     return psf
 
@@ -159,19 +174,36 @@ def psf_stars(frame: Frame, stars: Stars) -> np.ndarray:
     if len(chosen) == 0:
         return chosen
     significance = stars.significance[chosen]
-    chosen = chosen[significance >= min(GOOD_STAR, significance[0] / 2)][:MOST_STARS]
-    # Light under a narrow window over that under a wide one, which galaxies and blends lower.
-    stamps = cutouts(frame.data, stars.x[chosen], stars.y[chosen], 3 * core).astype(float)
-    stamps -= np.quantile(stamps, 0.3, axis=(1, 2), keepdims=True)
-    offsets = np.arange(-3 * core, 3 * core + 1)
-    dx, dy = (
-        offsets - (axis[chosen] - np.rint(axis[chosen]))[:, None] for axis in (stars.x, stars.y)
+    chosen = chosen[significance >= min(GOOD_STAR, significance[0] / 2)]
+    x, y = x[chosen], y[chosen]
+    sizes = _sizes(frame, x, y, stars.fwhm)
+    plausible = sizes > np.median(sizes) / 2
+    if not plausible.any():
+        return chosen[:MOST_STARS]
+    chosen, sizes, points = (
+        chosen[plausible],
+        sizes[plausible],
+        np.column_stack([x, y])[plausible],
     )
-    squares = (dx[:, None] ** 2 + dy[..., None] ** 2) / max(stars.fwhm, 2) ** 2
-    narrow, wide = ((stamps * np.exp(-k * squares)).sum(axis=(1, 2)) for k in (2.5, 0.6))
-    concentration = narrow / np.where(wide > 0, wide, np.inf)
-    typical = np.sort(concentration[:PROFILE_STARS])[len(concentration[:PROFILE_STARS]) // 2]
-    return chosen[np.abs(concentration - typical) <= ODD * abs(typical)]
+    # Blends and galaxies are only ever wider than a star, so the narrowest nearby set the mark.
+    nearby = KDTree(points).query(points, range(1, min(COMPARED, len(points)) + 1))[1]
+    errors = 1 + SIZE_ERROR / stars.significance[chosen]
+    mark = np.sort((sizes * errors)[nearby])[:, int(len(points) >= COMPARED)]
+    return chosen[sizes <= mark * errors * (1 + WIDER)][:MOST_STARS]
+
+
+def _sizes(frame: Frame, x: np.ndarray, y: np.ndarray, fwhm: float) -> np.ndarray:
+    """Return each star's variance along its long axis, under a Gaussian window."""
+    sigma, radius = max(fwhm, 2.5) / 2.3548, 2 * max(2, round(fwhm))
+    stamps = cutouts(frame.data, x, y, radius).astype(float)
+    stamps -= np.quantile(stamps, 0.15, axis=(1, 2), keepdims=True)
+    dx, dy = (
+        np.arange(-radius, radius + 1) - (axis - np.rint(axis))[:, None] for axis in (x, y)
+    )
+    dx, dy = dx[:, None], dy[..., None]
+    light = stamps * np.exp(-(dx**2 + dy**2) / (2 * sigma**2))
+    total, xx, yy, xy = ((light * f).sum(axis=(1, 2)) for f in (1, dx**2, dy**2, dx * dy))
+    return ((xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)) / np.where(total > 0, total, np.inf)
 
 
 def _fit_profile(stamps: _Stamps, start: MeasuredPSF) -> np.ndarray:
@@ -184,10 +216,9 @@ def _fit_profile(stamps: _Stamps, start: MeasuredPSF) -> np.ndarray:
 
     widest = np.log(start.radius)
     bounds = [-1.5, -1.5, -5, 1e-4], [widest, widest, 5, 0.55]
-    for _ in range(3):
-        found, residuals = stamps.fit(_moffat(profile, *stamps.offsets), weights)
-        stamps.move(found)
-        weights = stamps.trusted(residuals)
+    for _ in range(ROUNDS):
+        for _ in range(REFITS):
+            weights = stamps.refit(_moffat(profile, *stamps.offsets), weights)[2]
         profile = optimize.least_squares(
             misfit, profile.clip(*bounds), bounds=bounds, max_nfev=5, ftol=1e-3
         ).x
@@ -222,10 +253,25 @@ def _table(
     variance = np.einsum("ijaa->aij", inverse) * scatter
 
     rings = np.rint(np.hypot(nodes, nodes[:, None])).astype(int)
-    return np.array([_denoised(*term, rings) for term in zip(table, variance, strict=True)])
+    # Neighbours and galaxies move many pixels together. So the error of a ring's mean
+    # comes from how the stars disagree about it, relative to their rims.
+    members = (rings.ravel()[:, None] == np.arange(rings.max() + 1)).astype(float)
+    errors = (weights * (values - np.tensordot(terms.T, table, 1))).reshape(
+        len(flux), -1
+    ) @ members
+    totals = weights.sum(axis=0).ravel() @ members
+    errors = errors / totals.clip(np.finfo(float).tiny)
+    errors -= errors[:, psf.radius - 1 : psf.radius + 1].mean(axis=1, keepdims=True)
+    relative = variance.mean(axis=(1, 2)) / variance[0].mean()
+    ring_variances = np.outer(relative, (errors**2).sum(axis=0))
+    return np.array(
+        [_denoised(*term, rings) for term in zip(table, variance, ring_variances, strict=True)]
+    )
 
 
-def _denoised(image: np.ndarray, variance: np.ndarray, rings: np.ndarray) -> np.ndarray:
+def _denoised(
+    image: np.ndarray, variance: np.ndarray, ring_variance: np.ndarray, rings: np.ndarray
+) -> np.ndarray:
     """Keep each ring's mean, and its pattern about that, as far as they exceed the noise."""
     radius = len(image) // 2
 
@@ -241,5 +287,5 @@ def _denoised(image: np.ndarray, variance: np.ndarray, rings: np.ndarray) -> np.
     pattern = image - level[rings]
     pattern *= kept(mean(pattern**2), noise)[rings]
     # Faint wings are lost in any one pixel, but hold several per cent of the flux.
-    pooled = (ndimage.uniform_filter1d(v, 3) for v in (level**2, noise / np.bincount(rings.ravel())))
+    pooled = (ndimage.uniform_filter1d(v, 3) for v in (level**2, RING_CAUTION * ring_variance))
     return (pattern + (level * kept(*pooled))[rings]) * (rings < radius)

@@ -210,7 +210,9 @@ def stack_profile(frame: Frame, x: np.ndarray, y: np.ndarray, weights: np.ndarra
     dy, dx = np.mgrid[-STACK_RADIUS : STACK_RADIUS + 1, -STACK_RADIUS : STACK_RADIUS + 1]
     distance = np.hypot(dx, dy)
 
-    smooth = ndimage.uniform_filter(stack, 3)
+    # Neighbours only add light, so a low rank shows best how far a star's own extends.
+    smooth = ndimage.uniform_filter(ordered[..., len(x) // 3], 3)
+    smooth -= np.median(smooth)
     # With few stars their neighbours survive the median, so only the middle counts.
     trusted = distance <= (STACK_RADIUS if len(x) >= 7 else 4)
     peak = smooth[trusted].max()
@@ -219,10 +221,12 @@ def stack_profile(frame: Frame, x: np.ndarray, y: np.ndarray, weights: np.ndarra
     lit &= np.isin(labels, labels[trusted & (smooth > 0.15 * peak)])
     reach = float(distance[lit].max(initial=2.0))
 
-    light = np.where(lit, stack, 0).clip(0) if lit.any() else (distance < 2) * 1.0
+    upper = lit & (smooth > peak / 2)
+    light = np.where(upper, smooth, 0) if upper.any() else (distance < 2) * 1.0
     x0, y0 = (np.average(axis, weights=light + 1e-300) for axis in (dx, dy))
     squared = (dx - x0) ** 2 + (dy - y0) ** 2
-    variance = max(reach / 2.5, 1.0) ** 2
+    # Starting from the size of the bright part keeps the window off the neighbours.
+    variance = max(float(np.average(squared, weights=light + 1e-300)), 1.0)
     for _ in range(15):
         weighted = np.exp(-squared / (2 * variance)) * stack * (distance <= reach + 2)
         total = weighted.sum()

@@ -84,7 +84,7 @@ class Measurer:
             return full
 
         unit, measured = self.extras.reference_unit, np.where(np.isnan(fits.flux), np.nan, 1.0)
-        table = QTable(meta={"format": FORMAT, "version": __version__, "origin": 0})
+        table = QTable(meta={"format": FORMAT, "version": __version__, "pixorig": 0})
         table.meta.update(fwhm=self.psf.fwhm, floor=self.systematic)
         table["id"] = np.arange(1, len(points) + 1)
         table["x_fit"], table["y_fit"] = points.T

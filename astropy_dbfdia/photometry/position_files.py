@@ -284,7 +284,9 @@ def _positions(table: Table, places: list[str]) -> Table:
     """Return only the ids and the coordinates, under plain names."""
     labels = table.meta.get("labels") if "separator" in table.meta else None
     labels, columns = labels or table.colnames, list(table.itercols())
-    result = Table(meta={"from_zero": table.meta.get("origin", table.meta.get("PIXORIG")) == 0})
+    result = Table(
+        meta={"from_zero": table.meta.get("pixorig", table.meta.get("PIXORIG")) == 0}
+    )
     plain = [_label(label)[0] for label in labels]
     if ids := [columns[plain.index(name)] for name in ID_COLUMNS if name in plain]:
         result["id"] = _ids(ids[0])

@@ -93,9 +93,12 @@ def _from_angles(ra: Any, dec: Any, wcs: WCS | None) -> np.ndarray:
     missing = np.broadcast_to(getattr(ra, "mask", False) | getattr(dec, "mask", False), len(ra))
     points = np.full((len(ra), 2), np.nan)
     ra, dec = (column[~missing] for column in (ra, dec))
-    sexagesimal = ra.dtype.kind in "US" and any(
-        set(str(text).strip()) & set(": h") for text in ra
-    )
+    kinds = {ra.dtype.kind in "US" and bool(set(str(text).strip()) & set(": h")) for text in ra}
+    if len(kinds) > 1:
+        raise DIAError(
+            "the right ascensions mix degrees with sexagesimal hours; give them all in one form"
+        )
+    sexagesimal = True in kinds
     units = ra.unit or (u.hourangle if sexagesimal else u.deg), dec.unit or u.deg
     try:
         sky = SkyCoord(*(np.array(column).tolist() for column in (ra, dec)), unit=units)

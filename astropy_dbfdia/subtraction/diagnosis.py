@@ -108,7 +108,8 @@ def _check_same_field(pair: Pair, planes: Planes, sky: float, options: Options) 
 
 
 def _bright_residual(pair: Pair, planes: Planes) -> float:
-    good, model, difference, sigma = _stamps(pair.stars, planes, max(2, int(pair.reach)))
+    radius = max(2, int(min(pair.reach, 2 * np.nan_to_num(max(pair.fwhm)))))
+    good, model, difference, sigma = _stamps(pair.stars, planes, radius)
     if len(model) == 0:
         return np.nan
     light = (model - np.quantile(model, 0.2, axis=(1, 2), keepdims=True)) * good

@@ -53,7 +53,7 @@ class Extras:
         """Return the same for a rectangle, whose slices count from the near end."""
         item = rows, columns
         origin = tuple(np.add(self.solution._origin, (columns.start, rows.start)).tolist())
-        return replace(
+        part = replace(
             self,
             model=self.model[item],
             reference=self.reference[item],
@@ -62,3 +62,6 @@ class Extras:
             solution=replace(self.solution, _origin=origin),
             registration=replace(self.registration, _origin=origin),
         )
+        # The whole frame has more stars for the PSF, for as long as it is to hand.
+        part.cache["whole"] = self.cache.get("whole", self)
+        return part

@@ -56,7 +56,11 @@ def decorrelate(image: CCDData, extras: Extras) -> tuple[CCDData, Extras]:
 
     white = replace(extras, decorrelated=True)
     white.cache.update(
-        {key: extras.cache[key] for key in ("stars", "measured") if key in extras.cache}
+        {
+            key: extras.cache[key]
+            for key in ("stars", "measured", "whole")
+            if key in extras.cache
+        }
     )
     meta = image.meta.copy()
     meta["DIAWHITE"] = True, "the noise was decorrelated"

@@ -95,9 +95,10 @@ def psf_field(extras: Extras, given: Any = None, *, convolve: bool = True) -> PS
 
 def _measured(extras: Extras) -> tuple[Shape, int, int]:
     """Return the reference's PSF with its radius and degree."""
-    if "measured" not in extras.cache:
-        extras.cache["measured"] = measure_psf(*reference_stars(extras))
-    psf: MeasuredPSF | None = extras.cache["measured"]
+    whole: Extras = extras.cache.get("whole", extras)
+    if "measured" not in whole.cache:
+        whole.cache["measured"] = measure_psf(*reference_stars(whole))
+    psf: MeasuredPSF | None = whole.cache["measured"]
     if psf is None:
         fwhm = extras.quality.reference_fwhm
         if not np.isfinite(fwhm):
@@ -111,8 +112,9 @@ def _measured(extras: Extras) -> tuple[Shape, int, int]:
             DIAWarning,
             stacklevel=4,
         )
-    varies = psf.table[1:].any()
-    return psf, psf.radius, _polynomial.degree_of(len(psf.table)) if varies else 0
+    left, bottom = np.subtract(extras.solution._origin, whole.solution._origin)
+    degree = _polynomial.degree_of(len(psf.table)) if psf.table[1:].any() else 0
+    return lambda x, y, dx, dy: psf(x + left, y + bottom, dx, dy), psf.radius, degree
 
 
 def _given(extras: Extras, psf: Any) -> tuple[Shape, int, int]:

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
-from astropy_dbfdia import detect_sources, psf_photometry, significance_map, subtract
+from astropy_dbfdia import DIAError, detect_sources, psf_photometry, significance_map, subtract
 from astropy_dbfdia.simulation import render_stars
 from tests import scenes
 from tests.photometry import fields
@@ -57,7 +58,7 @@ def test_a_bright_star_that_changes_by_half(case, change):
     assert table["flags"][0] == 0
 
 
-@pytest.mark.parametrize("case", [CASES[3], CASES[5]], ids=str)
+@pytest.mark.parametrize("case", [CASES[0], CASES[3], CASES[5]], ids=str)
 def test_transients_on_galaxies(case):
     *fwhm, depth = case
     shape, centres = (200, 200), np.mgrid[40:161:60, 40:161:60].reshape(2, -1).T
@@ -89,3 +90,25 @@ def test_sources_of_seven_sigma_are_found(case):
     close = np.linalg.norm(places(found) - points[:, None], axis=2) < 2
     right_sign = np.sign(found["significance"]) == np.sign(flux)[:, None]
     assert (close & right_sign).any(axis=1).mean() >= 0.95
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_star_to_every_thirty_pixels_leaves_the_psf_good_to_four_per_cent(seed):
+    frames = fields.frames(n=1500, seed=seed, faintest=200, brightest=3e4, distance=5)
+    ratios = fluxes(psf_photometry(subtract(*frames), fields.POINTS)) / fields.FLUXES
+    assert ratios.mean() == pytest.approx(1, abs=0.04)
+
+
+def test_a_small_slice_keeps_the_psf_of_the_whole_frame():
+    diff = subtract(*fields.frames())
+    whole = psf_photometry(diff, [(60.3, 50.6)])
+    part = psf_photometry(diff[35:66, 45:76], [(15.3, 15.6)])
+    assert fluxes(part) == pytest.approx(fluxes(whole), rel=1e-3)
+
+
+def test_right_ascensions_in_two_forms_are_refused():
+    target, reference = fields.frames()
+    target.wcs = fields.wcs()
+    positions = Table({"ra": ["10:00:00", "150.0"], "dec": ["-00:30:00", "-0.5"]})
+    with pytest.raises(DIAError, match="in one form"):
+        psf_photometry(subtract(target, reference), positions)

@@ -164,5 +164,7 @@ def test_a_small_cutout_is_found_in_a_large_frame(corner, small_target):
     if small_target:
         found = subtract(target[window], reference).registration.to_reference(0.3, -0.2)
     else:
-        found = np.add(subtract(target, reference[window]).registration.to_target(0, 0), (-0.3, 0.2))
+        found = np.add(
+            subtract(target, reference[window]).registration.to_target(0, 0), (-0.3, 0.2)
+        )
     np.testing.assert_allclose(found, corner, atol=0.2)

@@ -47,8 +47,12 @@ def test_cosmic_rays_and_a_trail(frame):
 def test_clipping_can_be_turned_off(protocol):
     target, reference, _ = scenes.simple_pair(3, (128, 128), n=40)
     target.data[::16, 20:100:16] += 3000
-    assert subtract(target, reference, protocol=protocol, kernel_radius=4).quality.n_clipped >= 5
-    unclipped = subtract(target, reference, protocol=protocol, kernel_radius=4, clip=None).quality
+    assert (
+        subtract(target, reference, protocol=protocol, kernel_radius=4).quality.n_clipped >= 5
+    )
+    unclipped = subtract(
+        target, reference, protocol=protocol, kernel_radius=4, clip=None
+    ).quality
     assert (unclipped.n_clipped, unclipped.n_rejected) == (0, 0)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from astropy_dbfdia import DIAError, DIAWarning, subtract
 from astropy_dbfdia.designers import Fixed
-from astropy_dbfdia.simulation import render_stars
+from astropy_dbfdia.simulation import field_pair, render_stars
 from tests import scenes
 
 SHAPE = (200, 200)
@@ -135,3 +135,10 @@ def test_tiny_frames_give_a_result_or_a_clear_error(protocol, shape):
         assert ";" in str(error)
     else:
         assert diff.solution.scale == pytest.approx(1, abs=0.15)
+
+
+def test_neighbours_do_not_widen_the_stars_of_a_small_frame():
+    for seed in range(12):
+        pair = field_pair(seed, shape=(64, 72), n_stars=25, flux_range=(3e3, 1e5))
+        quality = subtract(pair.target, pair.reference).quality
+        assert (quality.fwhm, quality.reference_fwhm) == pytest.approx((3.9, 3.0), rel=0.15)
