@@ -28,11 +28,11 @@ FLOOR = 0.01
 # part over its significance for noise.
 WIDER, COMPARED, SIZE_ERROR = 0.05, 16, 1.5
 # A pixel this many times the typical residual has half its weight.
-OUTLYING = 2.0
+OUTLYING = 3.0
 # Errors in the wings add up in the total flux, so their variance counts this many times.
 RING_CAUTION = 3.0
 # Rounds of refitting the stars for each new profile or table, and rounds of those.
-REFITS, ROUNDS = 2, 4
+REFITS, ROUNDS = 2, 5
 
 
 @dataclass(frozen=True)
@@ -185,11 +185,23 @@ def psf_stars(frame: Frame, stars: Stars) -> np.ndarray:
         sizes[plausible],
         np.column_stack([x, y])[plausible],
     )
+    if len(sizes) >= COMPARED:
+        sizes /= _trend(sizes, points, frame.data.shape)
     # Blends and galaxies are only ever wider than a star, so the narrowest nearby set the mark.
     nearby = KDTree(points).query(points, range(1, min(COMPARED, len(points)) + 1))[1]
     errors = 1 + SIZE_ERROR / stars.significance[chosen]
     mark = np.sort((sizes * errors)[nearby])[:, int(len(points) >= COMPARED)]
     return chosen[sizes <= mark * errors * (1 + WIDER)][:MOST_STARS]
+
+
+def _trend(sizes: np.ndarray, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the plane that the sizes follow, by least absolute deviations."""
+    terms = _polynomial.terms(points[:, 0], points[:, 1], shape, 1).T
+    logs, roots = np.log(sizes), np.ones(len(sizes))
+    for _ in range(8):
+        plane = terms @ np.linalg.lstsq(terms * roots[:, None], logs * roots)[0]
+        roots = np.maximum(np.abs(logs - plane), 0.01) ** -0.5
+    return np.exp(plane)
 
 
 def _sizes(frame: Frame, x: np.ndarray, y: np.ndarray, fwhm: float) -> np.ndarray:

@@ -66,18 +66,20 @@ def detect_sources(diff: DifferenceImage, *, threshold: float = 5.0, psf: Any = 
         )
     with own_threads():
         measurer = Measurer(diff, psf)
-        values, fwhm = significance(measurer), measurer.psf.fwhm
-        points, heights = _peaks(values, float(threshold), fwhm)
+        (values, signal), fwhm = significance(measurer), measurer.psf.fwhm
+        points, heights = _peaks(values, signal, float(threshold), fwhm)
         # Fitted singly, so that the halves of a dipole do not explain each other.
         table, fits = measurer.measure(points, jointly=False)
     table["flags"] |= _shape_flags(values, points, heights, fits, fwhm)
-    table["flags"][_beside_stars(measurer, points, heights)] |= PhotometryFlag.WING
+    table["flags"][_beside_stars(measurer, points, fits.flux)] |= PhotometryFlag.WING
     table["significance"] = heights
     table.meta["sigmas"] = float(threshold)
     return table
 
 
-def _peaks(values: np.ndarray, threshold: float, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+def _peaks(
+    values: np.ndarray, signal: np.ndarray, threshold: float, fwhm: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions and heights of the extremes, strongest first."""
     y, x = np.nonzero(np.abs(values) >= threshold)
     reach = max(1, int(fwhm / 2))
@@ -86,7 +88,12 @@ def _peaks(values: np.ndarray, threshold: float, fwhm: float) -> tuple[np.ndarra
         signed.reshape(len(x), (2 * reach + 1) ** 2).max(axis=1) <= signed[:, reach, reach]
     )
     order = np.flatnonzero(highest)[np.argsort(-signed[highest, reach, reach], kind="stable")]
-    x, y, core = x[order], y[order], signed[order, reach - 1 : reach + 2, reach - 1 : reach + 2]
+    heights = values[y[order], x[order]]
+    # A star's noise pushes the map's peak away from it, so the signal gives the position.
+    sign = np.sign(heights)[:, None, None]
+    best = (cutouts(signal, x[order], y[order], 1) * sign).reshape(-1, 9).argmax(axis=1)
+    x, y = x[order] + best % 3 - 1, y[order] + best // 3 - 1
+    core = cutouts(signal, x, y, 1) * sign
     # The top of a Gaussian through three pixels along each axis.
     logs = np.log(np.maximum(core, 0.01 * core[:, 1:2, 1:2]))
     offsets = [
@@ -95,17 +102,17 @@ def _peaks(values: np.ndarray, threshold: float, fwhm: float) -> tuple[np.ndarra
         for line in (logs[:, 1], logs[:, :, 1])
     ]
     points = np.column_stack([x, y]) + np.transpose(offsets).clip(-0.5, 0.5)
-    return points.clip(0, np.array(values.shape[::-1]) - 1), values[y, x]
+    return points.clip(0, np.array(values.shape[::-1]) - 1), heights
 
 
-def _beside_stars(measurer: Measurer, points: np.ndarray, heights: np.ndarray) -> np.ndarray:
+def _beside_stars(measurer: Measurer, points: np.ndarray, flux: np.ndarray) -> np.ndarray:
     """Flag weak peaks on the flank of a bright star, where a slight mismatch shows most."""
-    stars, strengths = measurer.bright_stars
+    stars, fits = measurer.bright_stars
     distance, nearest = KDTree(stars).query(points)
     beside = (distance > FLANK[0] * measurer.psf.fwhm) & (
         distance < FLANK[1] * measurer.psf.fwhm
     )
-    return beside & (np.append(strengths, 0)[nearest] > WING_CONTRAST * np.abs(heights))
+    return beside & (np.append(fits.steady, 0)[nearest] > WING_CONTRAST * np.abs(flux))
 
 
 def _shape_flags(

@@ -38,18 +38,19 @@ class Measurer:
         self.fitter = LinearFitter(diff, self.extras, self.psf)
 
     @cached_property
-    def bright_stars(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the reference's best stars lie on the difference, and their significance."""
+    def bright_stars(self) -> tuple[np.ndarray, Fits]:
+        """Where the reference's best stars lie on the difference, and the fits there."""
         frame, stars = reference_stars(self.extras)
-        chosen = psf_stars(frame, stars)
-        points = stars.positions[chosen]
-        return points + self._shift(points), stars.significance[chosen]
+        points = stars.positions[psf_stars(frame, stars)]
+        points = points + self._shift(points)
+        return points, self.fitter.fit(points, jointly=False)
 
     @cached_property
     def systematic(self) -> float:
         """The part of a star's flux by which bright stars scatter beyond their noise."""
-        fits = self.fitter.fit(self.bright_stars[0][:MOST_CALIBRATORS], jointly=False)
+        fits = self.bright_stars[1]
         good = np.isfinite(fits.flux) & (fits.covered > 1 - MASKED_WEIGHT) & (fits.steady > 0)
+        good[MOST_CALIBRATORS:] = False
         if good.sum() < FEWEST_CALIBRATORS:
             return 0.0
         floors = np.append(0, np.geomspace(1e-4, 0.1, 60))[:, None]

@@ -40,12 +40,12 @@ def significance_map(diff: DifferenceImage, *, psf: Any = None) -> CCDData:
         Dimensionless, with the difference's mask and WCS, and 0 where masked.
     """
     with own_threads():
-        values = significance(Measurer(diff, psf))
+        values = significance(Measurer(diff, psf))[0]
     return CCDData(values, unit=u.one, mask=diff.mask.copy(), wcs=diff.wcs)
 
 
-def significance(measurer: Measurer) -> np.ndarray:
-    """Return the map as an array."""
+def significance(measurer: Measurer) -> tuple[np.ndarray, np.ndarray]:
+    """Return the map as an array, and the filtered difference that it is made from."""
     diff, psf, covariance = measurer.diff, measurer.psf, Covariance(measurer.extras)
     radius, good = int(np.ceil(REACH * psf.fwhm)), ~diff.mask
     size = 2 * (radius + psf.radius)
@@ -61,9 +61,8 @@ def significance(measurer: Measurer) -> np.ndarray:
     if measurer.systematic:
         light = np.where(good, diff.model - np.median(diff.model), 0).astype(float)
         variance += (measurer.systematic * filtered(light, terms[:1])) ** 2
-    values = (
-        good * filtered(np.where(good, diff.data, 0).astype(float), terms) / np.sqrt(variance)
-    )
+    signal = good * filtered(np.where(good, diff.data, 0).astype(float), terms)
+    values = signal / np.sqrt(variance)
 
     # Real frames have noise on scales that no model of the pixels knows about.
     step = max(1, round(psf.fwhm))
@@ -71,4 +70,4 @@ def significance(measurer: Measurer) -> np.ndarray:
     scatter = clipped_rms(sample)
     if scatter > 0.5 and abs(scatter - 1) > RESCALED / np.sqrt(len(sample)):
         values /= scatter
-    return values
+    return values, signal

@@ -60,7 +60,7 @@ def test_a_noisy_reference_biases_the_published_model_but_not_the_robust_one():
                 gain=1,
                 read_noise=5,
                 protocol=protocol,
-                clip=None if protocol == "paper" else 4,
+                **({"clip": None, "kernel_radius": 6} if protocol == "paper" else {}),
             )
             flux = (weights * diff.data).sum() / np.sqrt((weights * psf).sum())
             rows.append((diff.solution.scale, flux))
