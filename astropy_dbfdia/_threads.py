@@ -25,7 +25,7 @@ class _Budget:
     lock = threading.Lock()
     limit = ExitStack()
     callers = 0
-    workers = 1
+    pool: ThreadPoolExecutor | None = None
 
 
 _in_worker = threading.local()
@@ -41,7 +41,10 @@ def own_threads() -> Iterator[None]:
     """Move the BLAS thread budget to `parallel_map` for the length of the block."""
     with _Budget.lock:
         if _Budget.callers == 0:
-            _Budget.workers = min((lib["num_threads"] for lib in _blas().info()), default=1)
+            workers = min((lib["num_threads"] for lib in _blas().info()), default=1)
+            if workers > 1:
+                pool = ThreadPoolExecutor(workers, initializer=_mark_worker)
+                _Budget.pool = _Budget.limit.enter_context(pool)
             _Budget.limit.enter_context(_blas().limit(limits=1))
         _Budget.callers += 1
     try:
@@ -51,22 +54,24 @@ def own_threads() -> Iterator[None]:
             _Budget.callers -= 1
             if _Budget.callers == 0:
                 _Budget.limit.close()
-                _Budget.workers = 1
+                _Budget.pool = None
 
 
 def _mark_worker() -> None:
     _in_worker.value = True
 
 
+def threaded() -> bool:
+    """Tell whether `parallel_map` would use more than one thread here."""
+    return _Budget.pool is not None and not getattr(_in_worker, "value", False)
+
+
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """Yield ``function(item)`` in order, so that sums do not depend on the cores."""
-    items = list(items)
-    workers = min(_Budget.workers, len(items))
-    if workers < 2 or getattr(_in_worker, "value", False):
-        yield from map(function, items)
-        return
-    with ThreadPoolExecutor(workers, initializer=_mark_worker) as pool:
-        yield from pool.map(function, items)
+    """Return ``function(item)`` in order, so that sums do not depend on the cores."""
+    items, pool = list(items), _Budget.pool
+    if pool is None or len(items) < 2 or not threaded():
+        return map(function, items)
+    return pool.map(function, items)
 
 
 def parallel_for(function: Callable[[Item], object], items: Iterable[Item]) -> None:

@@ -28,7 +28,9 @@ FLOOR = 0.01
 # part over its significance for noise.
 WIDER, COMPARED, SIZE_ERROR = 0.05, 16, 1.5
 # A pixel this many times the typical residual has half its weight.
-OUTLYING = 3.0
+OUTLYING = 2.0
+# A star may also differ from the model so far by this part, as where the PSF varies.
+LATITUDE = 0.1
 # Errors in the wings add up in the total flux, so their variance counts this many times.
 RING_CAUTION = 3.0
 # Rounds of refitting the stars for each new profile or table, and rounds of those.
@@ -120,9 +122,9 @@ class _Stamps:
         """Fit and move the stars; return their fluxes, residuals and new weights."""
         found, residuals = self.fit(images, weights)
         self.move(found)
-        return found[:, 0], residuals, self.trusted(residuals)
+        return found[:, 0], residuals, self.trusted(residuals, found[:, :1, None] * images)
 
-    def trusted(self, residuals: np.ndarray) -> np.ndarray:
+    def trusted(self, residuals: np.ndarray, light: np.ndarray) -> np.ndarray:
         """Return weights without the pixels that stand out, among the stars, at their place.
 
         Neighbours only add light, so the low residuals alone tell what is typical.
@@ -130,7 +132,9 @@ class _Stamps:
         """
         normalized = residuals * np.sqrt(self.weights)
         typical = np.maximum(np.abs(np.sort(normalized, axis=0)[len(normalized) // 6]), 1)
-        squares = (normalized / (OUTLYING * typical)) ** 2
+        squares = normalized**2 / (
+            (OUTLYING * typical) ** 2 + self.weights * (LATITUDE * light) ** 2
+        )
         return self.weights / (1 + squares**2)
 
 

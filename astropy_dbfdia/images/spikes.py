@@ -6,7 +6,6 @@ fit they would act as a strong penalty on every kernel pixel.
 
 import numpy as np
 
-from .._threads import parallel_map
 from .defects import fill
 from .frame import Frame
 from .sky import CELL
@@ -26,7 +25,7 @@ def mask_spikes(frame: Frame, flank: float) -> None:
     """Mask and fill, in place, the pixels sharper than stars with this `Profile.flank`."""
     for _ in range(ROUNDS if flank > LOWEST_FLANK else 0):
         strips = range(1, len(frame.data) - 1, STRIP)
-        found = list(parallel_map(lambda top: _spikes(frame, top, SHARPER * flank), strips))
+        found = [_spikes(frame, top, SHARPER * flank) for top in strips]
         if not any(len(y) for y, _ in found):
             break
         spikes = np.zeros_like(frame.mask)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .. import _polynomial
-from .._threads import parallel_for, parallel_map
 from .pixels import FitPixels
 
 
@@ -38,7 +37,8 @@ class Cells:
         self._members = list(map(slice, self._starts, [*self._starts[1:], len(cell)]))
         columns = np.flatnonzero(design)
         self._rows: np.ndarray = np.empty((len(columns), len(pixels)), pixels.dtype)
-        parallel_for(lambda b: pixels.gather(columns, b, out=self._rows[:, b]), pixels.blocks)
+        for b in pixels.blocks:
+            pixels.gather(columns, b, out=self._rows[:, b])
         self._weights, self._grams = np.zeros(len(pixels)), np.zeros(())
 
     def terms(self, degree: int) -> np.ndarray:
@@ -73,7 +73,7 @@ class Cells:
 
         if not update:
             self._grams = np.zeros((len(self._members), edges[-1], edges[-1]))
-        found = parallel_map(difference if update else whole, self._members)
+        found = map(difference if update else whole, self._members)
         for total, gram in zip(self._grams, found, strict=True):
             total += gram
         self._weights = weights
@@ -90,11 +90,11 @@ class Cells:
     def convolved(self, kernel: np.ndarray) -> np.ndarray:
         """Return the source convolved with each term's kernel, times that term."""
         kernel = kernel.astype(self.pixels.dtype)
-        parts = parallel_map(lambda block: kernel @ self._rows[:, block], self.pixels.blocks)
+        parts = (kernel @ self._rows[:, block] for block in self.pixels.blocks)
         return np.hstack(list(parts)) * self._terms[: len(kernel)]
 
     def correlated(self, values: np.ndarray, degree: int) -> np.ndarray:
         """Return the sum over the pixels of values × each term × each basis image."""
         weighted = (self.terms(degree) * values).astype(self.pixels.dtype)
-        parts = parallel_map(lambda b: weighted[:, b] @ self._rows[:, b].T, self.pixels.blocks)
+        parts = (weighted[:, b] @ self._rows[:, b].T for b in self.pixels.blocks)
         return np.sum(list(parts), axis=0, dtype=float)

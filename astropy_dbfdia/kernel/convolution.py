@@ -4,10 +4,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from .. import _polynomial
-from .._threads import parallel_for
+from .._threads import parallel_for, threaded
 
 # The side of a tile's transform, small enough to stay in the CPU's cache.
 TILE = 256
+STACKED = 5
 
 
 def convolve(
@@ -42,27 +43,47 @@ def convolve(
     output = np.zeros(shape, dtype)
     inset = margin - radius
 
-    def fill(corner: tuple[int, int]) -> None:
-        top, left = corner
-        rows, columns = slice(top, top + step[0]), slice(left, left + step[1])
-        piece = output[rows, columns]
-        height, width = (length + 2 * radius for length in piece.shape)
-        patch = source[inset + top :, inset + left :][:height, :width]
-        if not (patch[0, 0] or patch.any()):
+    def fill(task: tuple[int, range]) -> None:
+        top, wanted = task
+        rows = slice(top, top + step[0])
+        height = len(output[rows]) + 2 * radius
+        band = source[inset + top : inset + top + height, inset : inset + shape[1] + 2 * radius]
+        lefts = [n for n in wanted if band[0, n] or band[:, n : n + size[1]].any()]
+        if not lefts:
             return
-        spectrum = fft.rfft2(patch.astype(dtype, copy=False), size)
+        stack = np.zeros((len(lefts), *size), dtype)
+        for layer, left in zip(stack, lefts, strict=True):
+            patch = band[:, left : left + size[1]]
+            layer[:height, : patch.shape[1]] = patch
+        spectrum = fft.rfft2(stack)
+        # Columns beyond the frame are dropped at the end, so any value serves for them.
+        columns = np.add.outer(np.array(lefts, int), np.arange(step[1])).clip(0, shape[1] - 1)
         for i in range(degree + 1):
             # Terms with the same power of x share the inverse transform along x.
-            mixed = fft.ifft(spectrum * spectra[i, 0], axis=0, overwrite_x=True)
-            mixed = mixed[2 * radius : height]
+            mixed = fft.ifft(spectrum * spectra[i, 0], axis=1, overwrite_x=True)[
+                :, 2 * radius : height
+            ]
             for j in range(1, degree - i + 1):
-                part = fft.ifft(spectrum * spectra[i, j], axis=0, overwrite_x=True)
-                mixed += part[2 * radius : height] * down[j, rows, None]
-            image = fft.irfft(mixed, size[1], axis=1, overwrite_x=True)[:, 2 * radius : width]
-            piece += image * across[i, columns] if i else image
+                part = fft.ifft(spectrum * spectra[i, j], axis=1, overwrite_x=True)[
+                    :, 2 * radius : height
+                ]
+                part *= down[j, rows, None]
+                mixed += part
+            images = fft.irfft(mixed, size[1], overwrite_x=True)[..., 2 * radius :]
+            if i == 0:
+                total = images
+            else:
+                images *= across[i, columns][:, None]
+                total += images
+        for image, left in zip(total, lefts, strict=True):
+            output[rows, left : left + step[1]] = image[:, : shape[1] - left]
 
-    tops, lefts = range(0, shape[0], step[0]), range(0, shape[1], step[1])
-    parallel_for(fill, [(top, left) for top in tops for left in lefts])
+    # One tile at a time suits the cache, but threads need longer calls to gain anything.
+    starts, count = range(0, shape[1], step[1]), STACKED if threaded() else 1
+    groups = [starts[first : first + count] for first in range(0, len(starts), count)]
+    parallel_for(
+        fill, [(top, group) for top in range(0, shape[0], step[0]) for group in groups]
+    )
     return output
 
 

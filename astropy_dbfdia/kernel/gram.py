@@ -1,5 +1,7 @@
 """One Gram matrix, of which every trial design's normal equations are a part."""
 
+from typing import Any
+
 import numpy as np
 
 from .._threads import parallel_map
@@ -30,6 +32,8 @@ class Gram:
         # A small fit keeps its weighted columns; a large one gathers them again.
         self._small = len(pixels) <= SMALL_FIT
         self._kept: np.ndarray = np.empty((0, len(pixels)), pixels.dtype)
+        # A small fit's calls are too brief to gain from threads.
+        self._map: Any = map if self._small else parallel_map
         self._rings = rings if self._small else 2
 
     def block(self, columns: np.ndarray) -> np.ndarray:
@@ -82,7 +86,7 @@ class Gram:
             kept[:n_old] = self._kept[:n_old]
             self._kept = kept
 
-        strip = sum(parallel_map(lambda b: self._products(new, b), self.pixels.blocks))
+        strip = sum(self._map(lambda b: self._products(new, b), self.pixels.blocks))
         matrix = np.empty((size, size))
         matrix[:n_old, :n_old] = self.matrix
         matrix[n_old:] = strip
@@ -113,5 +117,5 @@ class Gram:
                 result[-1, batch] = np.vecdot(rows, rows)
             return result
 
-        total = np.asarray(sum(parallel_map(products, self.pixels.blocks)))
+        total = np.asarray(sum(self._map(products, self.pixels.blocks)))
         return total[:-1], total[-1] * (1 + self.pixels.jitter)

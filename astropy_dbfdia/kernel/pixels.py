@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .._threads import parallel_map
-
 # Pixels per block: a block of a few hundred basis images stays in the CPU's last cache.
 BLOCK = 8192
 # Fits up to this many pixels can keep their basis images, and afford to refit them.
@@ -129,5 +127,5 @@ class FitPixels:
     def combine(self, columns: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
         """Return the sum of columns times coefficients at every pixel."""
         coefficients = coefficients.astype(self.dtype)
-        parts = parallel_map(lambda b: coefficients @ self.gather(columns, b), self.blocks)
+        parts = (coefficients @ self.gather(columns, b) for b in self.blocks)
         return np.concatenate(list(parts), dtype=float)
