@@ -14,7 +14,9 @@ LOBES = 5
 
 def lanczos(distance: np.ndarray) -> np.ndarray:
     """Return the weight of a sample at each distance, in pixels."""
-    return np.sinc(distance) * np.sinc(distance / LOBES) * (np.abs(distance) < LOBES)
+    weights, near = np.zeros(np.shape(distance)), np.abs(distance) < LOBES
+    weights[near] = np.sinc(distance[near]) * np.sinc(distance[near] / LOBES)
+    return weights
 
 
 def shifted(frame: Frame, offset: np.ndarray) -> Frame:

@@ -166,12 +166,20 @@ class VaryingSystem:
         grams[:, :size] = self._basis.T @ grams[:, :size]
         return grams
 
+    def _varying_in_basis(self, grams: np.ndarray) -> np.ndarray:
+        """Return the same, but only in the rows and columns of the functions that vary."""
+        size, varying = self._size, np.append(np.arange(self._n_modes), self._size - 1)
+        rows = self._basis[:, varying].T @ grams[:, :size]
+        rows[..., :size] = rows[..., :size] @ self._basis
+        grams[:, varying], grams[:, :, varying] = rows, rows.mT
+        return grams
+
     def _equations(self, layout: _Layout) -> _Factored:
         degree = _degree_reaching(layout.term.max())
         known = len(self._moments)
         if known < n_terms(2 * degree):
             terms = _polynomial.terms(*self._centres, self._cells.pixels.shape, 2 * degree)
-            new = self._in_basis(self._summed(terms[known:]))
+            new = self._varying_in_basis(self._summed(terms[known:]))
             self._moments = np.concatenate([self._moments, new])
         width = self._moments.shape[1]
         products = _polynomial.product_terms(degree) * width**2

@@ -1,15 +1,17 @@
 """Photometry at given positions."""
 
+import uuid
 import warnings
 from typing import Any
 
 import numpy as np
 from astropy.table import QTable
+from scipy.spatial import KDTree
 
 from .._threads import own_threads
 from ..subtraction.difference import DifferenceImage
 from .flags import PhotometryFlag
-from .linear import BLENDED
+from .linear import BLENDED, RESOLVED
 from .measurer import Measurer
 from .positions import pixel_positions
 
@@ -90,6 +92,14 @@ def _fitted_positions(measurer: Measurer, start: QTable) -> tuple[np.ndarray, np
     rows = np.flatnonzero(np.isfinite(start["flux_fit"]))
     if len(rows) == 0:
         return found, errors
+    # Positions that coincide would share one source's light at random, so fit the first.
+    points = np.column_stack([start["x_fit"], start["y_fit"]])[rows]
+    nearby = KDTree(points).query_ball_point(points, RESOLVED * fwhm)
+    first = np.arange(len(rows))
+    for index, others in enumerate(nearby):
+        first[index] = first[min(others)]
+    measurable, leaders = rows, rows[first]
+    rows = np.unique(leaders)
     # photutils' fitters work best near 1, and its default one stalls at zero flux.
     sigma = np.where(diff.mask, np.nan, diff.uncertainty.array)
     unit = float(np.nanmedian(sigma))
@@ -98,9 +108,10 @@ def _fitted_positions(measurer: Measurer, start: QTable) -> tuple[np.ndarray, np
     guesses = QTable({"x": x, "y": y, "local_bkg": start["local_bkg"].value[rows] / unit})
     guesses["flux"] = start["flux_fit"].value[rows] * diff.solution.scale_at(x, y) / unit
     groups = SourceGrouper(BLENDED * fwhm)(x, y)
-    photometry = PSFPhotometry(
-        as_model(measurer.psf), 2 * measurer.fitter.radius + 1, fitter=LMLSQFitter()
-    )
+    model = as_model(measurer.psf)
+    # photutils 3.0 caches a group's model, PSF and all, by the name of the PSF's class.
+    model.__class__ = type(f"PSF{uuid.uuid4().hex}", (type(model),), {})
+    photometry = PSFPhotometry(model, 2 * measurer.fitter.radius + 1, fitter=LMLSQFitter())
 
     for group in np.unique(groups):
         members = np.flatnonzero(groups == group)
@@ -115,4 +126,5 @@ def _fitted_positions(measurer: Measurer, start: QTable) -> tuple[np.ndarray, np
         near = np.hypot(moved[:, 0] - x[members], moved[:, 1] - y[members]) <= fwhm
         found[rows[members[near]]] = moved[near]
         errors[rows[members[near]]] = np.column_stack([result["x_err"], result["y_err"]])[near]
+    found[measurable], errors[measurable] = found[leaders], errors[leaders]
     return found, errors

@@ -14,6 +14,7 @@ from ..images import mapping
 from ..images.defects import fill
 from ..images.frame import Frame
 from ..images.psf import FEWEST_STARS, MeasuredPSF, gaussian_psf, measure_psf
+from ..images.shifting import LOBES, lanczos
 from ..images.sky import sky_mesh
 from ..images.stars import FWHM_PER_SIGMA, Stars, find_stars
 from .covariance import HIGHEST_DEGREE, Covariance, convolved
@@ -23,6 +24,8 @@ from .extras import Extras
 N_PHASES = 6
 _PHASES = 0.5 * np.cos(np.pi * (np.arange(N_PHASES) + 0.5) / N_PHASES)
 _FROM_POWERS = np.linalg.inv(np.vander(_PHASES))
+# Above this FWHM, interpolation gives every phase from one image to 0.1% of its peak.
+WELL_SAMPLED = 3.3
 
 # The image of a star near (x, y), on pixels at offsets dx and dy from it.
 Shape = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
@@ -174,7 +177,9 @@ def _field(
     terms = covariance.parts[1].terms if convolve else np.ones((1, 1, 1))
     spread = len(terms[0]) // 2
     offsets = np.arange(-radius - spread, radius + spread + 1.0)
-    window = max(np.nan_to_num([extras.quality.fwhm, extras.quality.reference_fwhm], nan=4.0))
+    kept = radius + spread // 2
+    widths = np.nan_to_num([extras.quality.fwhm, extras.quality.reference_fwhm], nan=4.0)
+    window, interpolated = max(widths), min(widths) > WELL_SAMPLED
 
     def images(x: float, y: float) -> np.ndarray:
         kernel = covariance.at(terms, x, y)
@@ -183,35 +188,46 @@ def _field(
             raise DIAError("the PSF has no positive flux; check psf=")
         # The kernel also moves a star from its place on the reference to that on the target.
         dx, dy = _moments(convolved(plain, kernel), window)[0] - _moments(plain, window)[0]
+        if interpolated:
+            image = convolved(source(x, y, offsets + dx, offsets + dy), kernel)
+            return resized(image, kept + LOBES) / plain.sum()
         stack = np.array(
             [
                 [source(x, y, offsets - px + dx, offsets - py + dy) for px in _PHASES]
                 for py in _PHASES
             ]
         )
-        return resized(convolved(stack, kernel), radius + spread // 2) / plain.sum()
+        return resized(convolved(stack, kernel), kept) / plain.sum()
 
     degree = min(
         degree + _polynomial.degree_of(len(terms)), max(HIGHEST_DEGREE - 1, covariance.degree)
     )
-    result = PSFField(_polynomial.fit_field(images, shape, degree), shape, np.nan)
+    coefficients = _polynomial.fit_field(images, shape, degree)
+    result = PSFField(_at_phases(coefficients) if interpolated else coefficients, shape, np.nan)
     central = result.stamps(*np.rint(mapping.centre_of(shape))[:, None])[0]
     return replace(result, fwhm=_moments(central, window)[1])
+
+
+def _at_phases(squares: np.ndarray) -> np.ndarray:
+    """Interpolate centred images to every phase, which uses up a rim of them."""
+    nodes = np.arange(squares.shape[-1])
+    taps = lanczos(nodes[LOBES:-LOBES, None] - _PHASES[:, None, None] - nodes)
+    taps /= taps.sum(axis=-1, keepdims=True)
+    return taps[:, None] @ squares[:, None, None] @ taps.mT
 
 
 def _moments(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
     """Return the centre and FWHM of the Gaussian that best fits a square, from a guess."""
     offsets = np.arange(len(image)) - len(image) // 2
-    points = np.array(np.meshgrid(offsets, offsets))
     light = image.clip(0) ** 2
-    centre, variance = (
-        np.tensordot(points, light, 2) / light.sum(),
-        (fwhm / FWHM_PER_SIGMA) ** 2,
-    )
+    centre = np.array([light.sum(axis=0), light.sum(axis=1)]) @ offsets / light.sum()
+    variance = (fwhm / FWHM_PER_SIGMA) ** 2
     for _ in range(30):
-        squares = ((points - centre[:, None, None]) ** 2).sum(axis=0)
-        weighted = image * np.exp(-squares / (2 * variance))
-        weighted /= weighted.sum()
-        centre = np.tensordot(points, weighted, 2)
-        variance = max(float((weighted * squares).sum()), 0.3)
+        squares = (offsets - centre[:, None]) ** 2
+        across, down = np.exp(-squares / (2 * variance))
+        # The windowed light, summed onto each axis.
+        marginals = np.array([down @ image * across, image @ across * down])
+        marginals /= marginals[0].sum()
+        centre = marginals @ offsets
+        variance = max(float(np.vdot(marginals, squares)), 0.3)
     return centre, FWHM_PER_SIGMA * float(np.sqrt(variance))

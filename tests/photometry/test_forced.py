@@ -1,5 +1,6 @@
 """Photometry at given positions, in every form."""
 
+import gc
 import pickle
 
 import numpy as np
@@ -191,3 +192,14 @@ def test_unusable_positions_are_explained(diff, positions, words):
 def test_a_plain_image_is_refused(diff):
     with pytest.raises(DIAError, match="no kernel"):
         psf_photometry(CCDData(diff.data, unit="adu"), POINTS)
+
+
+def test_fitted_blends_do_not_depend_on_an_earlier_psf(diff):
+    broad = render_stars((41, 41), 20, 20, 1, 7.0)
+    gc.disable()  # photutils' cache of group models lasts until a collection
+    try:
+        psf_photometry(diff, POINTS[2:], psf=broad, fit_position=True)
+        table = psf_photometry(diff, POINTS[2:] + 0.5, fit_position=True)
+    finally:
+        gc.enable()
+    assert_allclose(places(table), POINTS[2:], atol=0.12)
