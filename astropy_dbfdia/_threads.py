@@ -57,6 +57,17 @@ def own_threads() -> Iterator[None]:
                 _Budget.pool = None
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Use the calling thread alone for the length of the block, as one of many workers."""
+    before, _in_worker.value = getattr(_in_worker, "value", False), True
+    try:
+        with own_threads():
+            yield
+    finally:
+        _in_worker.value = before
+
+
 def _mark_worker() -> None:
     _in_worker.value = True
 

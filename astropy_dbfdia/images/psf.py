@@ -51,6 +51,11 @@ class MeasuredPSF:
     radius: int
     n_stars: int
 
+    @property
+    def degree(self) -> int:
+        """The degree of the polynomial by which it varies."""
+        return _polynomial.degree_of(len(self.table)) if self.table[1:].any() else 0
+
     def __call__(self, x: float, y: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         """Return the image of a star near (x, y) on the pixels at these offsets from it."""
         return self.stamps(np.array([x]), np.array([y]), dx[None], dy[None])[0]

@@ -102,7 +102,7 @@ def leftover_shift(matcher: Matcher, names: tuple[str, str], limit: float) -> fl
 
 
 def whole_pixel_move(
-    coefficients: np.ndarray, shape: tuple[int, ...]
+    coefficients: np.ndarray, shape: tuple[int, ...], slack: float = KERNEL_SLACK
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the integer matrix and offset that come near enough to a mapping, if any."""
     matrix = np.rint(mapping.jacobian(coefficients, shape)).astype(int)
@@ -111,7 +111,7 @@ def whole_pixel_move(
     points = mapping.lattice(shape, 7)
     offsets = mapping.apply(coefficients, points, shape) - points @ matrix.T
     offset = offsets.mean(axis=0)
-    if np.hypot(*(offsets - offset).T).max() > KERNEL_SLACK:
+    if np.hypot(*(offsets - offset).T).max() > slack:
         return None
     return matrix, np.rint(offset).astype(int)
 

@@ -11,7 +11,7 @@ from . import mapping
 from .defects import widen
 from .frame import Frame
 from .mapping import Registration
-from .registration import whole_pixel_move
+from .registration import KERNEL_SLACK, whole_pixel_move
 from .shifting import shifted
 
 # A quintic spline is accurate to about 0.1% of the peak of a well sampled star.
@@ -22,16 +22,25 @@ STRIP = 128
 WEAKEST_CORRELATION = 0.02
 
 
-def onto_grid(frame: Frame, registration: Registration, margin: int) -> Frame:
+def onto_grid(
+    frame: Frame,
+    registration: Registration,
+    margin: int,
+    *,
+    slack: float = KERNEL_SLACK,
+    splines: list[np.ndarray] | None = None,
+) -> Frame:
     """Return the frame on the target's grid, with ``margin`` more pixels all round.
 
     Pixels that the frame does not cover are masked. Total flux is kept. Unless the
-    registration says that it is resampled, the frame moves by whole pixels.
+    registration says that it is resampled, the frame moves by whole pixels. A shift
+    may stand for a mapping that is within ``slack`` pixels of it. ``splines`` keeps
+    the frame's spline for the next call.
     """
     coefficients, shape = registration._coefficients, registration._shape
-    move = whole_pixel_move(coefficients, shape)
+    move = whole_pixel_move(coefficients, shape, slack)
     if move is None:
-        return _resampled(frame, coefficients, shape, margin)
+        return _resampled(frame, coefficients, shape, margin, splines)
     matrix, offset = move
 
     def moved(array: np.ndarray) -> np.ndarray:
@@ -78,7 +87,11 @@ def _moved(
 
 
 def _resampled(
-    frame: Frame, coefficients: np.ndarray, shape: tuple[int, ...], margin: int
+    frame: Frame,
+    coefficients: np.ndarray,
+    shape: tuple[int, ...],
+    margin: int,
+    splines: list[np.ndarray] | None,
 ) -> Frame:
     matrix = mapping.jacobian(coefficients, shape)
     area = float(abs(np.linalg.det(matrix)))
@@ -102,7 +115,12 @@ def _resampled(
     def smoothly(array: np.ndarray) -> np.ndarray:
         return sampled(_antialiased(array, area), 1)
 
-    data = sampled(_spline(frame.data, area), SPLINE_ORDER, "mirror")
+    if splines is None or _blur(area):
+        splines = []
+    if not splines:
+        splines.append(_spline(frame.data, area))
+    data = sampled(splines[0], SPLINE_ORDER, "mirror")
+    del splines
     data *= area
     # Interpolation draws on the neighbours, and on unknown pixels beyond the edge.
     spoiled = frame.mask.copy()

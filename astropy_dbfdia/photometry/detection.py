@@ -67,17 +67,17 @@ def detect_sources(diff: DifferenceImage, *, threshold: float = 5.0, psf: Any = 
     with own_threads():
         measurer = Measurer(diff, psf)
         (values, signal), fwhm = significance(measurer), measurer.psf.fwhm
-        points, heights = _peaks(values, signal, float(threshold), fwhm)
+        points, heights = find_peaks(values, signal, float(threshold), fwhm)
         # Fitted singly, so that the halves of a dipole do not explain each other.
         table, fits = measurer.measure(points, jointly=False)
-    table["flags"] |= _shape_flags(values, points, heights, fits, fwhm)
+    table["flags"] |= shape_flags(values, points, heights, fits, fwhm)
     table["flags"][_beside_stars(measurer, points, fits.flux)] |= PhotometryFlag.WING
     table["significance"] = heights
     table.meta["sigmas"] = float(threshold)
     return table
 
 
-def _peaks(
+def find_peaks(
     values: np.ndarray, signal: np.ndarray, threshold: float, fwhm: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the positions and heights of the extremes, strongest first."""
@@ -115,9 +115,10 @@ def _beside_stars(measurer: Measurer, points: np.ndarray, flux: np.ndarray) -> n
     return beside & (np.append(fits.steady, 0)[nearest] > WING_CONTRAST * np.abs(flux))
 
 
-def _shape_flags(
+def shape_flags(
     values: np.ndarray, points: np.ndarray, heights: np.ndarray, fits: Fits, fwhm: float
 ) -> np.ndarray:
+    """Return the flags that tell a peak of the map ``values`` from a star."""
     strength, reach = np.abs(heights), int(np.ceil(DIPOLE_DISTANCE * fwhm))
     around = (
         cutouts(values, points[:, 0], points[:, 1], reach) * np.sign(heights)[:, None, None]

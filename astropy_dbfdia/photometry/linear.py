@@ -17,6 +17,8 @@ from ..subtraction.psf import PSFField
 FIT_RADIUS = 2.0
 # Up to this many other positions, between these distances in FWHM, are fitted too.
 MOST_NEIGHBOURS, RESOLVED, BLENDED = 4, 0.25, 2.0
+# A strong source still reaches the fitted circle from this many FWHM away.
+DISTURBING = 3.5
 # Below this part of the PSF's weight on good pixels there is no measurement.
 LEAST_COVERED = 0.3
 # A star with more leverage than this cannot be told from the scale.
@@ -34,6 +36,9 @@ class Fits:
         The change, with what the kernel fit absorbed put back, and its error.
     steady : ndarray
         The flux of the model at the same position.
+    light : ndarray
+        The most by which ``flux`` moves if the starlight in each pixel is wrong by
+        all of itself; unlike ``steady``, it always grows with a neighbour.
     constant, chi2, freedom : ndarray
         The fitted constant, χ² and the degrees of freedom.
     worst : ndarray
@@ -47,6 +52,7 @@ class Fits:
     flux: np.ndarray
     error: np.ndarray
     steady: np.ndarray
+    light: np.ndarray
     constant: np.ndarray
     chi2: np.ndarray
     freedom: np.ndarray
@@ -57,17 +63,25 @@ class Fits:
 
 
 class LinearFitter:
-    """Measures one difference with one PSF."""
+    """Measures one difference with one PSF.
 
-    def __init__(self, image: CCDData, extras: Extras, psf: PSFField) -> None:
-        self.image, self.extras, self.psf = image, extras, psf
+    A ``relative`` fit is one point of a light curve. Its error leaves out the
+    reference's noise, which is the same at every point. Nor does it allow for an
+    error of the overall scale, which the other stars' curves will reveal.
+    """
+
+    def __init__(
+        self, image: CCDData, extras: Extras, psf: PSFField, *, relative: bool = False
+    ) -> None:
+        self.image, self.extras, self.psf, self._relative = image, extras, psf, relative
         self.radius = max(3, int(np.ceil(FIT_RADIUS * psf.fwhm)))
         self._covariance = Covariance(extras)
         offsets = np.arange(-self.radius, self.radius + 1)
         self._circle = np.hypot(offsets, offsets[:, None]) <= self.radius + 0.5
         # Wide enough that a kernel's core does not wrap round.
         self._size = fft.next_fast_len(3 * self.radius + 4, real=True)
-        self._spectra = [self._spectrum(part) for part in self._covariance.parts]
+        parts = self._covariance.parts[: 1 if relative else 2]
+        self._spectra = [self._spectrum(part) for part in parts]
         self._inverse_information = np.linalg.pinv(extras.information, hermitian=True)
 
     def _spectrum(self, part: Part) -> np.ndarray | None:
@@ -79,11 +93,19 @@ class LinearFitter:
         power = spectrum(part.correlation, self._size).real.clip(0) * twice
         return spectrum(part.terms, self._size) * np.sqrt(power) / self._size
 
-    def fit(self, points: np.ndarray, *, jointly: bool = True) -> Fits:
-        """Fit at (x, y) positions on the image; ``jointly`` allows for their blending."""
+    def fit(self, points: np.ndarray, *, jointly: bool | np.ndarray = True) -> Fits:
+        """Fit at (x, y) positions on the image.
+
+        ``jointly`` allows for their blending: with each other, or with the sources
+        at the positions that it gives.
+        """
         table = np.zeros((len(fields(Fits)), len(points)))
         neighbours = np.empty((len(points), 0), int)
-        if jointly and len(points) > 1:
+        sources = points
+        if isinstance(jointly, np.ndarray):
+            sources = jointly
+            neighbours = self._nearest(points, sources, DISTURBING)
+        elif jointly and len(points) > 1:
             neighbours, table[-1] = self._neighbours(points)
         counts = (neighbours >= 0).sum(axis=1)
         batches = [
@@ -93,7 +115,7 @@ class LinearFitter:
             for start in range(0, len(members), BATCH)
         ]
         found = parallel_map(
-            lambda b: self._batch(points[b[0]], points[neighbours[b[0], : b[1]]]), batches
+            lambda b: self._batch(points[b[0]], sources[neighbours[b[0], : b[1]]]), batches
         )
         for (members, _), rows in zip(batches, found, strict=True):
             table[:-1, members] = rows
@@ -101,7 +123,7 @@ class LinearFitter:
 
     def _neighbours(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the indices of those to fit with each position, padded with -1."""
-        least, most = RESOLVED * self.psf.fwhm, BLENDED * self.psf.fwhm
+        least = RESOLVED * self.psf.fwhm
         tree = KDTree(points)
         unresolved = tree.query(points, 2)[0][:, 1] < least
         # Of positions that coincide, only the first is a neighbour to others.
@@ -110,12 +132,19 @@ class LinearFitter:
             crowd = np.flatnonzero(unresolved)
             nearby = tree.query(points[crowd], 8, distance_upper_bound=least)[1]
             distinct = np.append(distinct, crowd[nearby.min(axis=1) >= crowd])
-        distance, index = KDTree(points[distinct]).query(
-            points, MOST_NEIGHBOURS + 1, distance_upper_bound=most
+        found = self._nearest(points, points[distinct], BLENDED)
+        return np.append(distinct, -1)[found], unresolved
+
+    def _nearest(self, points: np.ndarray, sources: np.ndarray, reach: float) -> np.ndarray:
+        """Return the sources within ``reach`` FWHM of each point, padded with -1."""
+        distance, index = KDTree(sources).query(
+            points, MOST_NEIGHBOURS + 1, distance_upper_bound=reach * self.psf.fwhm
         )
-        found = np.where(distance >= least, np.append(distinct, -1)[index], -1)
+        found = np.where(
+            (distance >= RESOLVED * self.psf.fwhm) & (index < len(sources)), index, -1
+        )
         order = np.argsort(found < 0, axis=1, kind="stable")
-        return np.take_along_axis(found, order, axis=1)[:, :MOST_NEIGHBOURS], unresolved
+        return np.take_along_axis(found, order, axis=1)[:, :MOST_NEIGHBOURS]
 
     def _basis(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Return the PSF, the constant and the neighbours' PSFs on each circle."""
@@ -172,12 +201,14 @@ class LinearFitter:
         variances = self._covariance.variances(cut, scale, background, change)
         variance = sum(
             self._propagated(estimator * np.sqrt(part), spectra, x, y)
-            for part, spectra in zip(variances, self._spectra, strict=True)
+            for part, spectra in zip(variances, self._spectra, strict=False)
         )
 
         # To the kernel fit a star is one measurement of the scale, so its leverage is
         # its share of the information. Outside the fit it feels the scale's error instead.
-        steady = np.vecdot(estimator, cut(extras.model))
+        model = cut(extras.model)
+        steady = np.vecdot(estimator, model)
+        light = np.vecdot(np.abs(estimator), model - model.min(axis=1, keepdims=True))
         degree = _polynomial.degree_of(len(extras.information))
         terms = _polynomial.terms(
             x + solution._origin[0], y + solution._origin[1], solution._shape, degree
@@ -190,6 +221,9 @@ class LinearFitter:
         inside = np.vecdot(weighted[:, 0] * psf, cut(extras.fitted)) / np.where(
             measurable, normal[:, 0, 0], 1
         )
+        if self._relative:
+            overall = np.minimum(steady**2 * normal[:, 0, 0] / extras.information[0, 0], share)
+            share = (share - overall) / (1 - np.minimum(inside * overall, MOST_LEVERAGE))
         leverage = np.minimum(inside * share, MOST_LEVERAGE)
         variance = variance * (1 - leverage + (1 - inside) * share)
         flux, error = (
@@ -202,6 +236,7 @@ class LinearFitter:
                 flux,
                 error,
                 steady,
+                light,
                 found[:, 1],
                 squares.sum(axis=1),
                 freedom,

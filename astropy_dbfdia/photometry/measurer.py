@@ -32,10 +32,10 @@ MOST_CALIBRATORS, FEWEST_CALIBRATORS = 60, 12
 class Measurer:
     """Measures one difference with one PSF."""
 
-    def __init__(self, diff: Any, psf: Any) -> None:
+    def __init__(self, diff: Any, psf: Any, *, relative: bool = False) -> None:
         self.diff, self.extras = checked(diff), diff._extras
         self.psf = psf_field(self.extras, psf)
-        self.fitter = LinearFitter(diff, self.extras, self.psf)
+        self.fitter = LinearFitter(diff, self.extras, self.psf, relative=relative)
 
     @cached_property
     def bright_stars(self) -> tuple[np.ndarray, Fits]:
@@ -93,14 +93,15 @@ class Measurer:
         table["flux_err"] = u.Quantity(column(np.sqrt(variance) / scale), unit)
         table["local_bkg"] = u.Quantity(column(fits.constant * measured), self.diff.unit)
         table["reduced_chi2"] = column(fits.chi2 / np.maximum(fits.freedom, 1) * measured)
-        table["flags"] = column(self._flags(here, fits), int(PhotometryFlag.OFF_IMAGE))
+        table["flags"] = column(self.flags(here, fits), int(PhotometryFlag.OFF_IMAGE))
         wcs = self.diff.wcs
         if wcs is not None and wcs.has_celestial:
             sky = wcs.pixel_to_world(*points.T).icrs
             table["ra"], table["dec"] = sky.ra.deg * u.deg, sky.dec.deg * u.deg
         return table, fits
 
-    def _flags(self, points: np.ndarray, fits: Fits) -> np.ndarray:
+    def flags(self, points: np.ndarray, fits: Fits) -> np.ndarray:
+        """Return the flags of fits at positions that are on the image."""
         registration, fwhm = self.extras.registration, self.psf.fwhm
         inset = EDGE_DISTANCE * fwhm
         corners = points[:, None] + inset * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])

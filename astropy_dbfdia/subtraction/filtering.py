@@ -6,7 +6,6 @@ import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
 from .. import _polynomial
-from ..images import mapping
 from ..kernel.convolution import convolve, variance_gain, variance_kernel
 from .covariance import HIGHEST_DEGREE, Covariance
 from .extras import Extras
@@ -64,7 +63,7 @@ def decorrelate(image: CCDData, extras: Extras) -> tuple[CCDData, Extras]:
     )
     meta = image.meta.copy()
     meta["DIAWHITE"] = True, "the noise was decorrelated"
-    psf = psf_field(white).stamps(*np.rint(mapping.centre_of(mask.shape))[:, None])[0]
+    psf = psf_field(white).central
     uncertainty = StdDevUncertainty(sigma, copy=False)
     return CCDData(
         data,

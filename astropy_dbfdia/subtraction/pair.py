@@ -4,11 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from astropy.wcs import WCS
 from scipy.spatial import KDTree
 
 from .._errors import DIAError
-from .._threads import parallel_map
 from ..images import mapping
 from ..images.frame import Frame
 from ..images.mapping import Registration
@@ -21,13 +19,13 @@ from ..images.stars import (
     MOST_CENTROIDS,
     Profile,
     Stars,
-    find_stars,
     profile_stars,
     stack_profile,
 )
 from ..images.warp import fraction_left, onto_grid
 from ..kernel.pixels import FitPixels
 from .options import Options
+from .prepared import Description, Prepared
 
 # The target is convolved when its FWHM is below this part of the reference's. Milder
 # sharpening costs little noise, and keeps the difference's pixels nearly independent.
@@ -99,6 +97,7 @@ class Pair:
     """
 
     names: tuple[str, str]
+    descriptions: tuple[Description, Description]
     fixed: Frame
     source: Source
     swapped: bool
@@ -124,13 +123,11 @@ class Pair:
         return FitPixels(self.source.data, self.source.margin, x, y, values, radius)
 
 
-def pair_frames(
-    target: Frame, reference: Frame, wcs: tuple[WCS | None, WCS | None], options: Options
-) -> Pair:
-    """Register the frames, compare their stars, and prepare one for convolution."""
+def pair_frames(new: Prepared, old: Prepared, options: Options, *, align: bool) -> Pair:
+    """Register a target and a reference, compare their stars, and prepare one to convolve."""
+    target, target_stars, reference, stars = new.frame, new.stars, old.frame, old.stars
     names, shape = (target.name, reference.name), target.data.shape
-    target_stars, stars = parallel_map(find_stars, [target, reference])
-    registration, shift = _registration(target, reference, target_stars, stars, wcs, options)
+    registration, shift = _registration(new, old, options, align)
     coefficients = registration._coefficients
     zoom = float(np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape)))))
     on_target = mapping.invert(coefficients, np.column_stack([stars.x, stars.y]), shape)
@@ -168,21 +165,20 @@ def pair_frames(
             f"grid of {2 * radius + 1} x {2 * radius + 1}; give a larger frame or "
             "lower kernel_radius"
         )
-    if options.robust and options.clip:
+    if options.robust and options.clip and (swapped or not old.despiked):
         mask_spikes(*((target, ours.flank) if swapped else (reference, theirs.flank)))
     if swapped:
         # The difference takes the place of the fixed frame's stars, which must be the target's.
         if np.abs(fraction_left(registration)).max() > NEGLIGIBLE_SHIFT:
             registration = replace(registration, resampled=True)
-        fixed = onto_grid(reference, registration, 0)
+        fixed = onto_grid(reference, registration, 0, splines=old.splines)
         source = _source(onto_grid(target, unaligned(shape), margin), margin, 1 / ratio)
     else:
-        fixed, source = (
-            target,
-            _source(onto_grid(reference, registration, margin), margin, ratio),
-        )
+        moved = onto_grid(reference, registration, margin, splines=old.splines)
+        fixed, source = target, _source(moved, margin, ratio)
     return Pair(
         names,
+        (new.description, old.description),
         fixed,
         source,
         bool(swapped),
@@ -196,24 +192,20 @@ def pair_frames(
 
 
 def _registration(
-    target: Frame,
-    reference: Frame,
-    target_stars: Stars,
-    stars: Stars,
-    wcs: tuple[WCS | None, WCS | None],
-    options: Options,
+    new: Prepared, old: Prepared, options: Options, align: bool
 ) -> tuple[Registration, float]:
     """Return the mapping to apply, and the shift that it leaves for the kernel."""
+    target, target_stars, reference, stars = new.frame, new.stars, old.frame, old.stars
     shape, other = target.data.shape, reference.data.shape
     for frame, found in ((reference, stars), (target, target_stars)):
-        if options.robust and len(found) == 0:
+        if (options.robust or align) and len(found) == 0:
             raise DIAError(
                 f"no stars are found in {frame.name} (nothing reaches 5 sigma), so there is "
                 "nothing to match; check for cloud, a closed shutter or a calibration frame"
             )
     matcher, names = Matcher(target_stars, stars, shape, other), (target.name, reference.name)
-    if options.robust and options.align:
-        return register(matcher, names, wcs), 0.0
+    if align:
+        return register(matcher, names, (new.description.wcs, old.description.wcs)), 0.0
     if shape != other:
         raise DIAError(
             f"{target.name} is {shape[1]} x {shape[0]} pixels and {reference.name} is "

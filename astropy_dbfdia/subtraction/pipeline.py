@@ -10,17 +10,17 @@ from .._errors import DIAWarning
 from .._threads import own_threads, parallel_map
 from ..criteria import SelectionCriterion
 from ..designers import KernelDesigner
-from ..images.frame import Frame, make_frame
-from ..images.noise import Detector
-from ..images.reading import Image, read_image
+from ..images.reading import read_image
 from . import provenance
 from .diagnosis import diagnose
 from .difference import DifferenceImage
 from .extras import Extras
+from .fit import PairFit
 from .options import Options
-from .pair import pair_frames
+from .pair import Pair, pair_frames
 from .paper import fit_paper
 from .planes import information, make_planes
+from .prepared import prepare
 from .robust import fit_robust
 
 
@@ -138,11 +138,21 @@ def subtract(
 
 def _subtract(target: Any, reference: Any, options: Options) -> DifferenceImage:
     images = [read_image(target, "the target"), read_image(reference, "the reference")]
-    unit, wcs, header = images[0].unit, images[0].wcs, images[0].header
-    reference_unit, reference_psf = images[1].unit, images[1].psf
-    pair = pair_frames(*_frames(images, options), (wcs, images[1].wcs), options)
-    del images  # the pair has its own copy of the frame to convolve
-    fit = fit_robust(pair, options) if options.robust else fit_paper(pair, options)
+    frames = list(parallel_map(lambda n: prepare(images[n], options, is_target=n == 0), (0, 1)))
+    pair = pair_frames(frames[0], frames[1], options, align=options.robust and options.align)
+    images.clear()
+    del frames  # the pair has its own copy of the frame to convolve
+    return difference_of(pair, fit_pair(pair, options), options)
+
+
+def fit_pair(pair: Pair, options: Options) -> PairFit:
+    """Design and fit the kernel under the chosen protocol."""
+    return fit_robust(pair, options) if options.robust else fit_paper(pair, options)
+
+
+def difference_of(pair: Pair, fit: PairFit, options: Options) -> DifferenceImage:
+    """Apply a fit to the whole pair, and judge the result."""
+    target, reference = pair.descriptions
     planes = make_planes(pair, fit, options)
     quality = diagnose(pair, fit, planes, options)
 
@@ -150,8 +160,8 @@ def _subtract(target: Any, reference: Any, options: Options) -> DifferenceImage:
     extras = Extras(
         model=planes.model,
         reference=planes.reference,
-        reference_unit=reference_unit,
-        reference_psf=reference_psf,
+        reference_unit=reference.unit,
+        reference_psf=reference.psf,
         noises=(planes.noises[0].settled(), planes.noises[1].settled()),
         fitted=fitted,
         information=moments,
@@ -159,23 +169,14 @@ def _subtract(target: Any, reference: Any, options: Options) -> DifferenceImage:
         registration=pair.registration,
         quality=quality,
     )
-    provenance.record(header, pair.names, options, extras)
+    provenance.record(target.header, pair.names, options, extras)
     uncertainty = StdDevUncertainty(planes.sigma, copy=False)
     image = CCDData(
         planes.difference,
         uncertainty=uncertainty,
         mask=planes.mask,
-        wcs=wcs,
-        meta=header,
-        unit=unit,
+        wcs=target.wcs,
+        meta=target.header,
+        unit=target.unit,
     )
     return DifferenceImage._build(image, extras)
-
-
-def _frames(images: list[Image], options: Options) -> tuple[Frame, Frame]:
-    def frame(job: tuple[Image, Detector]) -> Frame:
-        return make_frame(*job, options.saturation_of(job[0]), robust=options.robust)
-
-    detectors = options.detector(images[0]), Detector()
-    target, reference = parallel_map(frame, zip(images, detectors, strict=True))
-    return target, reference

@@ -1,18 +1,19 @@
 """The PSF of a difference: the reference's, convolved with the local kernel."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from .. import _polynomial
-from .._errors import DIAError, DIAWarning
+from .._errors import DIAError, warn
 from ..images import mapping
 from ..images.defects import fill
 from ..images.frame import Frame
+from ..images.mapping import Registration
 from ..images.psf import FEWEST_STARS, MeasuredPSF, gaussian_psf, measure_psf
 from ..images.shifting import LOBES, lanczos
 from ..images.sky import sky_mesh
@@ -26,6 +27,8 @@ _PHASES = 0.5 * np.cos(np.pi * (np.arange(N_PHASES) + 0.5) / N_PHASES)
 _FROM_POWERS = np.linalg.inv(np.vander(_PHASES))
 # Above this FWHM, interpolation gives every phase from one image to 0.1% of its peak.
 WELL_SAMPLED = 3.3
+# A PSF need not be turned by an angle smaller than this, in radians.
+NEGLIGIBLE_TURN = 0.05
 
 # The image of a star near (x, y), on pixels at offsets dx and dy from it.
 Shape = Callable[[float, float, np.ndarray, np.ndarray], np.ndarray]
@@ -47,6 +50,11 @@ class PSFField:
     def radius(self) -> int:
         """Half-width of a star's image."""
         return self.coefficients.shape[-1] // 2
+
+    @property
+    def central(self) -> np.ndarray:
+        """The image of a star on the frame's central pixel."""
+        return self.stamps(*np.rint(mapping.centre_of(self.shape))[:, None])[0]
 
     def stamps(self, x: np.ndarray, y: np.ndarray, radius: int | None = None) -> np.ndarray:
         """Return each star's image round its nearest pixel, cropped or padded to a radius."""
@@ -101,23 +109,61 @@ def _measured(extras: Extras) -> tuple[Shape, int, int]:
     whole: Extras = extras.cache.get("whole", extras)
     if "measured" not in whole.cache:
         whole.cache["measured"] = measure_psf(*reference_stars(whole))
-    psf: MeasuredPSF | None = whole.cache["measured"]
+    psf = or_analytic(
+        whole.cache["measured"], extras.quality.reference_fwhm, extras.model.shape
+    )
+    left, bottom = np.subtract(extras.solution._origin, whole.solution._origin)
+    return lambda x, y, dx, dy: psf(x + left, y + bottom, dx, dy), psf.radius, psf.degree
+
+
+def or_analytic(psf: MeasuredPSF | None, fwhm: float, shape: tuple[int, ...]) -> MeasuredPSF:
+    """Return the PSF, or a Gaussian if there is none, and warn unless it is empirical."""
     if psf is None:
-        fwhm = extras.quality.reference_fwhm
         if not np.isfinite(fwhm):
             raise DIAError("the reference has no star from which to measure a PSF; pass psf=")
-        psf = gaussian_psf(fwhm, extras.model.shape)
+        psf = gaussian_psf(fwhm, shape)
     if psf.n_stars < FEWEST_STARS:
         kind = "an analytic (Moffat) fit" if psf.n_stars else "an analytic (Gaussian) guess"
-        warnings.warn(
+        warn(
             f"the reference has {psf.n_stars} good stars, too few for an empirical PSF "
-            f"({FEWEST_STARS} are needed), so {kind} is used; pass psf= if you know it",
-            DIAWarning,
-            stacklevel=4,
+            f"({FEWEST_STARS} are needed), so {kind} is used; supply its PSF if you know it"
         )
-    left, bottom = np.subtract(extras.solution._origin, whole.solution._origin)
-    degree = _polynomial.degree_of(len(psf.table)) if psf.table[1:].any() else 0
-    return lambda x, y, dx, dy: psf(x + left, y + bottom, dx, dy), psf.radius, degree
+    return psf
+
+
+def plain_field(psf: MeasuredPSF | np.ndarray, shape: tuple[int, ...], fwhm: float) -> PSFField:
+    """Return a frame's own PSF, measured or given as an array, on its own pixels."""
+    source: Shape
+    if isinstance(psf, MeasuredPSF):
+        source, radius, degree = psf, psf.radius, psf.degree
+    else:
+        spline = _spline(psf)
+        radius, degree = max(psf.shape) // 2, 0
+
+        def source(x: float, y: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+            return _sampled(spline, *np.meshgrid(dx, dy))
+
+    offsets = np.arange(-radius, radius + 1.0)
+
+    def images(x: float, y: float) -> np.ndarray:
+        return (
+            _every_phase(source, x, y, offsets, offsets) / source(x, y, offsets, offsets).sum()
+        )
+
+    field = PSFField(_polynomial.fit_field(images, shape, degree), shape, np.nan)
+    return replace(field, fwhm=_moments(field.central, fwhm)[1])
+
+
+def _every_phase(
+    source: Shape, x: float, y: float, dx: np.ndarray, dy: np.ndarray
+) -> np.ndarray:
+    return np.array([[source(x, y, dx - px, dy - py) for px in _PHASES] for py in _PHASES])
+
+
+def _sampled(spline: np.ndarray, across: np.ndarray, down: np.ndarray) -> np.ndarray:
+    centre = (np.array(spline.shape) - 1) / 2
+    at = down + centre[0], across + centre[1]
+    return ndimage.map_coordinates(spline, at, order=5, mode="nearest", prefilter=False)
 
 
 def _given(extras: Extras, psf: Any) -> tuple[Shape, int, int]:
@@ -126,6 +172,12 @@ def _given(extras: Extras, psf: Any) -> tuple[Shape, int, int]:
     matrix = mapping.jacobian(registration._coefficients, registration._shape)
     zoom = np.sqrt(abs(np.linalg.det(matrix)))
     radius = gaussian_psf(np.nan_to_num(extras.quality.reference_fwhm, nan=4.0), ()).radius
+    if isinstance(psf, MeasuredPSF):
+        return (
+            _registered(psf, registration, matrix),
+            int(np.ceil(psf.radius / zoom)),
+            psf.degree,
+        )
     is_model = all(hasattr(psf, name) for name in ("evaluate", "param_names"))
     if is_model:
         names = [getattr(psf, f"{axis}_name", f"{axis}_0") for axis in "xy"]
@@ -137,20 +189,38 @@ def _given(extras: Extras, psf: Any) -> tuple[Shape, int, int]:
         model = psf.copy()
     else:
         spline = _spline(psf)
-        centre = (np.array(spline.shape) - 1) / 2
-        radius = max(int(np.ceil((centre.max() - _PADDING) / zoom)) + 1, 2)
+        radius = max(int(np.ceil(((max(spline.shape) - 1) / 2 - _PADDING) / zoom)) + 1, 2)
 
     def image(x: float, y: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         across, down = np.tensordot(matrix, np.meshgrid(dx, dy), 1)
         if not is_model:
-            at = down + centre[0], across + centre[1]
-            return ndimage.map_coordinates(spline, at, order=5, mode="nearest", prefilter=False)
+            return _sampled(spline, across, down)
         position = registration.to_reference(x, y)
         for name, value in zip(names, position, strict=True):
             setattr(model, name, value)
         return np.asarray(model(across + position[0], down + position[1]), float)
 
     return image, radius, 2 if hasattr(psf, "grid_xypos") else 0
+
+
+def _registered(psf: MeasuredPSF, registration: Registration, matrix: np.ndarray) -> Shape:
+    """Return a PSF that was measured on the reference's own pixels, on the target's."""
+    offsets = np.arange(-psf.radius, psf.radius + 0.25, 0.5)
+    # Off the reference the polynomial means nothing, so its value at the edge serves.
+    limits = np.array(psf.shape[::-1]) - 1
+
+    @lru_cache(1)
+    def spline(x: float, y: float) -> np.ndarray:
+        there = np.clip(registration.to_reference(x, y), 0, limits)
+        return _spline(psf(there[0], there[1], offsets, offsets))
+
+    def image(x: float, y: float, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
+        if np.abs(matrix - np.diag(matrix.diagonal())).max() < NEGLIGIBLE_TURN:
+            there = np.clip(registration.to_reference(x, y), 0, limits)
+            return psf(there[0], there[1], dx * matrix[0, 0], dy * matrix[1, 1])
+        return _sampled(spline(x, y), *np.tensordot(2 * matrix, np.meshgrid(dx, dy), 1))
+
+    return image
 
 
 _PADDING = 6
@@ -191,12 +261,7 @@ def _field(
         if interpolated:
             image = convolved(source(x, y, offsets + dx, offsets + dy), kernel)
             return resized(image, kept + LOBES) / plain.sum()
-        stack = np.array(
-            [
-                [source(x, y, offsets - px + dx, offsets - py + dy) for px in _PHASES]
-                for py in _PHASES
-            ]
-        )
+        stack = _every_phase(source, x, y, offsets + dx, offsets + dy)
         return resized(convolved(stack, kernel), kept) / plain.sum()
 
     degree = min(
@@ -204,8 +269,7 @@ def _field(
     )
     coefficients = _polynomial.fit_field(images, shape, degree)
     result = PSFField(_at_phases(coefficients) if interpolated else coefficients, shape, np.nan)
-    central = result.stamps(*np.rint(mapping.centre_of(shape))[:, None])[0]
-    return replace(result, fwhm=_moments(central, window)[1])
+    return replace(result, fwhm=_moments(result.central, window)[1])
 
 
 def _at_phases(squares: np.ndarray) -> np.ndarray:
