@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from .. import DifferenceImage, subtract
+from ..images.reading import companions, file_of, read_frame
 from ._messages import reported_warnings
 from ._options import add_subtraction_options, option_files, subtraction_options
 from ._outputs import (
@@ -16,6 +17,14 @@ from ._outputs import (
 
 NAME = "subtract"
 SUMMARY = "subtract a reference frame from a target"
+
+FRAMES = "target", "reference"
+MAPS = {
+    "error": "standard deviation",
+    "variance": "variance",
+    "weight": "inverse variance, or any multiple of it",
+    "mask": "data-quality flags; 0 is good",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -32,20 +41,36 @@ def configure(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--plot", metavar="FILE", help="also draw it, as .png, .pdf or .svg")
     add_overwrite(output)
     output.add_argument("-q", "--quiet", action="store_true", help="print no summary")
+    maps = parser.add_argument_group(
+        "maps",
+        "By default these are a frame's own extensions, or files beside it with names "
+        "such as frame.weight.fits.",
+    )
+    for frame in FRAMES:
+        for kind, content in MAPS.items():
+            maps.add_argument(
+                f"--{frame}-{kind}", metavar="FILE", help=f"the {frame}'s {content}"
+            )
     add_subtraction_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Check the outputs, subtract, write and summarise."""
     options = subtraction_options(arguments)
-    frames = arguments.target, arguments.reference
+    paths = [getattr(arguments, frame) for frame in FRAMES]
+    maps = [_maps(arguments, frame) for frame in FRAMES]
     outputs = [arguments.output]
     if arguments.plot is not None:
         check_suffix(arguments.plot, "picture", PICTURE_SUFFIXES)
         outputs.append(arguments.plot)
-    check_outputs(
-        outputs, inputs=[*frames, *option_files(arguments)], overwrite=arguments.overwrite
-    )
+    inputs = [*paths, *option_files(arguments)]
+    inputs += [file for given in maps for file in given.values()]
+    inputs += [str(file) for path in paths for file in companions(file_of(path))]
+    check_outputs(outputs, inputs=inputs, overwrite=arguments.overwrite)
+    frames = [
+        read_frame(path, **given) if given else path
+        for path, given in zip(paths, maps, strict=True)
+    ]
     # With no summary to carry them, the findings must remain warnings.
     difference = (subtract if arguments.quiet else subtract_for_summary)(*frames, **options)
     write_difference(
@@ -53,6 +78,11 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if not arguments.quiet:
         print(difference)
+
+
+def _maps(arguments: argparse.Namespace, frame: str) -> dict[str, str]:
+    given = {kind: getattr(arguments, f"{frame}_{kind}") for kind in MAPS}
+    return {kind: file for kind, file in given.items() if file is not None}
 
 
 def subtract_for_summary(target: Any, reference: Any, **options: Any) -> DifferenceImage:

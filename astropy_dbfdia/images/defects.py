@@ -1,11 +1,24 @@
 """Saturated pixels, and stand-in values for bad ones."""
 
+from itertools import product
+
 import numpy as np
+from scipy import ndimage
 
 # Response is no longer linear this close to where the pixels clip.
 LINEAR_RANGE = 0.9
 # Bad pixels are filled from their neighbours this far in; the rest get the sky.
 FILL_DEPTH = 3
+# A flat field spreads saturated pixels over a band of one of these widths, in the
+# logarithm of their height. One of these numbers of hot pixels may lie above it.
+BANDS, STRAYS = (0.06, 0.12, 0.24), (0, 3, 12, 48)
+# Stars have equally many pixels in equal bands, or fewer in the higher. A ring or a
+# trail has up to 3.3 times as many at its top, but several do not end at one height.
+PILED_UP, PILED_UP_IN_SEVERAL, SEVERAL = 5.0, 2.5, 3
+# A pile has at least this many pixels, and exceeds the bands below by this many σ.
+FEWEST_PILED, SURE = 20, 5.0
+# This part of the pixels above half of a flat-topped source's height is at its top.
+FLAT_TOP = 0.4
 
 
 def find_saturation(data: np.ndarray, sky: float, sigma: float) -> float | None:
@@ -18,14 +31,54 @@ def find_saturation(data: np.ndarray, sky: float, sigma: float) -> float | None:
     height = top - sky
     if height < 50 * sigma:
         return None
-    high = data[data > top - 0.15 * height]
+    upper = data[data > sky + 0.15 * height]
+    high = upper[upper > top - 0.15 * height]
     n_top = np.count_nonzero(high > top - 0.03 * height)
     piled_up = n_top >= 6 and n_top > 1.2 * (len(high) - n_top)
     # Whole numbers that repeat at the very top, or that fill a converter's range.
     clipped = top == round(top) and (
         top in (2**14 - 1, 2**15 - 1, 2**16 - 1) or np.count_nonzero(high == top) >= 3
     )
-    return sky + LINEAR_RANGE * height if piled_up or clipped else None
+    if piled_up or clipped:
+        return sky + LINEAR_RANGE * height
+    return _blurred_saturation(data, np.sort(upper).astype(float) - sky, sky, sigma)
+
+
+def _blurred_saturation(
+    data: np.ndarray, heights: np.ndarray, sky: float, sigma: float
+) -> float | None:
+    """Look for a pile-up that calibration has spread out; ``heights`` are sorted."""
+    for strays, band in product(STRAYS, BANDS):
+        if len(heights) <= strays:
+            break
+        top = heights[-1 - strays]
+        edges = top * np.exp(-band * np.array([4.5, 1.5, 1.0]))
+        # Only the upper pixels are to hand, and in a faint frame noise makes piles.
+        if top < max(50 * sigma, 0.45 * heights[-1]):
+            break
+        start, stop, foot = np.searchsorted(heights, edges)
+        count, expected = len(heights) - strays - foot, (stop - start + 1) / 3
+        if count < max(FEWEST_PILED, 4 * strays, PILED_UP_IN_SEVERAL * expected):
+            continue
+        if count - expected < SURE * np.sqrt(expected):
+            continue
+        if count > PILED_UP * expected or _n_plateaus(data, sky, edges[2]) >= SEVERAL:
+            return float(sky + LINEAR_RANGE * edges[2])
+    return None
+
+
+def _n_plateaus(data: np.ndarray, sky: float, height: float) -> int:
+    """Count the separate sources that are flat on top, above a height."""
+    upper = data > sky + height / 2
+    labels = ndimage.label(upper)[0][upper]
+    above = np.bincount(labels, data[upper] > sky + height)
+    return int(np.count_nonzero((above >= 4) & (above > FLAT_TOP * np.bincount(labels))))
+
+
+def bleed_trails(data: np.ndarray, runs: np.ndarray, sky: float) -> np.ndarray:
+    """Return the pixels whose level is that of the brightest ones outside the runs."""
+    height = float(data.max(where=~runs, initial=sky)) - sky
+    return (data > np.float64(sky + LINEAR_RANGE * height)) & (data < np.float64(sky + 2 * height))
 
 
 def widen(mask: np.ndarray) -> np.ndarray:

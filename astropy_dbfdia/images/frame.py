@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import DIAError
-from .defects import fill, find_saturation, widen
+from .blemishes import constant_runs, mask_dead_lines, mask_impossible
+from .defects import bleed_trails, fill, find_saturation, widen
 from .noise import Detector, NoiseModel, choose_noise
 from .reading import Image
-from .sky import measure_scatter, sky_mesh
+from .sky import Scatter, is_noisy, measure_scatter, sky_mesh
 
 # Single precision holds squares of squares of values in this range.
 SINGLE_RANGE = (1e-7, 1e9)
+# Noise of this many digitisation steps all but never repeats a value along a run.
+LEAST_STEPS = 1.5
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,11 @@ def make_frame(
         detector = replace(detector, flat=np.where(useless, 1.0, detector.flat))
     if mask.all():
         raise DIAError(f"{image.name} has no good pixel with a positive flat; check the flat")
-    mesh = sky_mesh(data, mask)
+    mesh, scatter, noisy = _survey(data, mask)
     sky = float(np.median(mesh))
     if mask.any():
         fill(data, mask, sky)
-    scatter = measure_scatter(data, mask, mesh)
-    noise = choose_noise(image, detector, sky, scatter, correct=robust)
+    noise = choose_noise(image, detector, sky, scatter, noisy=noisy, correct=robust)
     sigma = noise.sigma_at(sky)
 
     if saturation is None:
@@ -80,3 +82,27 @@ def make_frame(
     if not (robust and SINGLE_RANGE[0] < sigma < SINGLE_RANGE[1]):
         data = data.astype(float, copy=False)
     return Frame(image.name, data, mask, noise, sky, sigma, mesh)
+
+
+def _survey(data: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, Scatter | None, bool]:
+    """Mask the blemishes; return the sky, its scatter and whether that is real noise."""
+
+    def measure(bad: np.ndarray) -> tuple[np.ndarray, Scatter | None, bool]:
+        mesh = sky_mesh(data, bad)
+        scatter = measure_scatter(data, bad, mesh)
+        return mesh, scatter, is_noisy(data, bad, scatter)
+
+    runs = constant_runs(data, mask)
+    unusable = mask if runs is None or (runs | mask).all() else runs | mask
+    mesh, scatter, noisy = measure(unusable)
+    if unusable is not mask:
+        # Runs are natural without noise, or with little beside the digitisation.
+        if scatter and noisy and scatter.sigma > LEAST_STEPS * scatter.step:
+            # Saturated runs stay for now, since they show the level of saturation.
+            mask |= unusable & ~bleed_trails(data, unusable, float(np.median(mesh)))
+        else:
+            mesh, scatter, noisy = measure(mask)
+    if scatter and noisy:
+        mask_impossible(data, mask, mesh, scatter.sigma)
+        mask_dead_lines(data, mask, mesh, scatter.sigma)
+    return mesh, scatter, noisy

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import DIAError
 from .reading import Image
-from .sky import WHITE, Scatter
+from .sky import CELL, WHITE, WINDOW, Scatter
 
 # A stated noise is believed while the sky's scatter is within this factor of it.
 TOLERANCE = 1.2
@@ -16,6 +16,14 @@ TOLERANCE = 1.2
 NOISE_FREE = 0.02
 # With the sky subtracted and no gain, the first guess is a sky of this many electrons.
 TYPICAL_SKY = 900.0
+# The sky's noise in electrons, from a photon counter to a deep infrared stack. A gain
+# that puts it outside this range was written before the data were scaled.
+ELECTRON_NOISE = (0.2, 5000.0)
+# A header with no read noise is not believed if it would take more electrons than this.
+MOST_READ_NOISE = 30.0
+# An error map describes the sky alone if, on pixels this many σ above it, its variance
+# rises by less than this part of what their photons add.
+STAR_LEVEL, LEAST_PHOTONS = 20.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -128,18 +136,46 @@ def agrees(ratio: float) -> bool:
 
 
 def choose_noise(
-    image: Image, detector: Detector, sky: float, scatter: Scatter | None, *, correct: bool
+    image: Image,
+    detector: Detector,
+    sky: float,
+    scatter: Scatter | None,
+    *,
+    noisy: bool,
+    correct: bool,
 ) -> NoiseModel:
     """Take the noise from the best source there is, and check it against the sky.
 
     A stated noise that fails the check is replaced if ``correct`` is true, and
-    always if it is only the header's.
+    always if it is only the header's. A frame that is not ``noisy`` may be a noise-free
+    simulation, which keeps the noise that it states.
     """
+    noise = _checked_noise(image, detector, sky, scatter, noisy, correct)
+    given = (noise.stated or noise).source == "uncertainty"
+    if given and image.relative_variance and noise.stated:
+        # Weights make no claim to a scale, so there is nothing to report.
+        noise = replace(noise, source="pixels", stated=None, mismatch=1.0)
+    return _with_photons(noise, image, sky) if given and correct else noise
+
+
+def _checked_noise(
+    image: Image,
+    detector: Detector,
+    sky: float,
+    scatter: Scatter | None,
+    noisy: bool,
+    correct: bool,
+) -> NoiseModel:
     # No pixel is surer than its rounding error, even in a noise-free simulation.
     floor = 1e-6 * max(abs(sky), 1e-2 * abs(float(image.data.max()) - sky))
     sigma = max(scatter.sigma, floor) if scatter else None
     stated = _stated_noise(image, detector, sky, sigma, floor)
     if scatter is None or sigma is None:
+        if stated is None and min(image.data.shape) < WINDOW:
+            raise DIAError(
+                f"{image.name} is {image.data.shape[1]} x {image.data.shape[0]} pixels, too "
+                "small to measure its noise or to fit a kernel; give a larger frame"
+            )
         if stated is None:
             raise DIAError(
                 f"{image.name} has too few good pixels to measure its noise; "
@@ -151,13 +187,17 @@ def choose_noise(
         return _from_pixels(sigma, level, None, scatter.correlation)
 
     expected = np.sqrt(np.median(stated.at((scatter.y, scatter.x)).variance(scatter.levels)))
-    if agrees(scatter.white / expected) or sigma < NOISE_FREE * expected:
-        return stated
     ratio = float(sigma / expected)
+    if noisy and stated.source == "header" and not _is_credible(image.gain, sigma):
+        measured = _from_pixels(sigma, level, None, scatter.correlation)
+        return measured if agrees(ratio) else replace(measured, stated=stated, mismatch=ratio)
+    if agrees(scatter.white / expected) or (ratio < NOISE_FREE and not noisy):
+        return stated
     stated = replace(stated, correlation=scatter.correlation)
     if agrees(ratio):
         return stated
-    if not correct and stated.source != "header":
+    relative = stated.source == "uncertainty" and image.relative_variance
+    if not (correct or relative) and stated.source != "header":
         return replace(stated, mismatch=ratio)
     if stated.source == "uncertainty" or not _lacks_sky(sigma, level):
         corrected = stated.rescaled(ratio)
@@ -190,11 +230,45 @@ def _stated_noise(
     else:
         # Whatever the sky's photons do not explain; this also covers a subtracted sky.
         base = max((sigma or 0.0) ** 2 - max(sky, 0.0) / gain, 0.0)
+        if sigma and not (given or _lacks_sky(sigma, sky)) and base * gain**2 > MOST_READ_NOISE**2:
+            # Otherwise a gain that is too high would pass as read noise.
+            base = 0.0
     if base == 0:
         # Keeps an empty pixel from taking infinite weight.
         base = min(gain**-2, max(1e-3 * sky / gain, floor**2))
     flat = 1.0 if detector.flat is None else detector.flat
     return NoiseModel(base / flat**2, 1 / (gain * flat), source=source)
+
+
+def _is_credible(gain: float | None, sigma: float) -> bool:
+    return gain is not None and ELECTRON_NOISE[0] < gain * sigma < ELECTRON_NOISE[1]
+
+
+def _with_photons(noise: NoiseModel, image: Image, sky: float) -> NoiseModel:
+    """Add the stars' photon noise to a map of the sky's noise, as SWarp's weights are."""
+    sigma = noise.sigma_at(sky)
+    if image.gain is None or not _is_credible(image.gain, sigma):
+        return noise
+    some = (slice(None, None, min(image.data.shape) // 512 + 1),) * 2
+    light = image.data[some] - sky
+    bright = (light > STAR_LEVEL * sigma) & ~image.mask[some]
+    if not bright.any():
+        return noise
+    # A weight map varies across the frame, so each pixel is compared with others nearby.
+    variance = np.asarray(noise.base)[some]
+    y, x = np.nonzero(bright)
+    around = np.median(
+        [
+            variance[(y + dy).clip(0, len(light) - 1), (x + dx).clip(0, light.shape[1] - 1)]
+            for dy in (-CELL // 2, 0, CELL // 2)
+            for dx in (-CELL // 2, 0, CELL // 2)
+        ],
+        axis=0,
+    )
+    if np.median((variance[bright] - around) * image.gain / light[bright]) > LEAST_PHOTONS:
+        return noise
+    stated = noise.stated and replace(noise.stated, slope=1 / image.gain, zero=sky)
+    return replace(noise, slope=1 / image.gain, zero=sky, stated=stated)
 
 
 def _gain_from_sky(sigma: float, sky: float, read_noise: float, in_electrons: bool) -> float:

@@ -12,6 +12,11 @@ SPACING = 4
 N_WINDOWS = 4000
 WINDOW = 9
 WHITE = np.ones((1, 1))
+# Second differences of smooth light grow 16-fold from a lag of 1 to a lag of 4, and
+# those of noise, even resampled, by less than this.
+ROUGH = 4.0
+# Single precision errs by well under this part of the bright pixels.
+ROUNDING = 1e-5
 
 
 def sky_mesh(data: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -52,6 +57,8 @@ class Scatter:
 
     ``white`` assumes independent pixels, and is the least affected by stars.
     ``sigma`` and ``correlation`` allow for resampling if there is a sign of it.
+    ``rough`` is false for the smooth wings of noise-free stars, and ``step`` is the
+    least difference between the values of two pixels.
     """
 
     x: np.ndarray
@@ -60,6 +67,8 @@ class Scatter:
     white: float
     sigma: float
     correlation: np.ndarray
+    rough: bool
+    step: float
 
 
 def measure_scatter(data: np.ndarray, mask: np.ndarray, mesh: np.ndarray) -> Scatter | None:
@@ -95,7 +104,29 @@ def measure_scatter(data: np.ndarray, mask: np.ndarray, mesh: np.ndarray) -> Sca
     lines = np.concatenate([windows, windows.swapaxes(1, 2)])
     by_lag = [known(second(lines[:, centre - n : centre + n + 1], n)) for n in (1, 2, 3, 4)]
     sigma, correlation = _resampled_noise(by_lag) or (white, WHITE)
-    return Scatter(x[faint], y[faint], levels[faint], white, sigma, correlation)
+    near, far = (clipped_rms(by_lag[n][::4]) for n in (0, 3))
+    steps = np.diff(np.unique(known(windows[:: len(windows) // 16 + 1])))
+    return Scatter(
+        x[faint],
+        y[faint],
+        levels[faint],
+        white,
+        sigma,
+        correlation,
+        rough=far < ROUGH * near,
+        step=float(steps.min(initial=np.inf)),
+    )
+
+
+def is_noisy(data: np.ndarray, mask: np.ndarray, scatter: Scatter | None) -> bool:
+    """Tell a real frame's noise from the rounding errors of a noise-free simulation."""
+    if scatter is None or not scatter.rough:
+        return False
+    some = tuple(slice(None, None, side // 64 + 1) for side in data.shape)
+    values = np.sort(data[some][~mask[some]])
+    # Not the very brightest, which may be a value that stands for "no data".
+    bright = float(values[int(0.99 * len(values))]) if len(values) else 0.0
+    return scatter.sigma > ROUNDING * max(abs(bright), abs(float(np.median(scatter.levels))))
 
 
 def _resampled_noise(by_lag: list[np.ndarray]) -> tuple[float, np.ndarray] | None:

@@ -14,11 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from astropy import units as u
 from astropy.coordinates import Angle, SkyCoord
+from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
 from .._errors import DIAError, DIAWarning
+from ..images.reading import require_complete
 from .positions import PIXEL_COLUMNS, SKY_COLUMNS
 
+# Room for millions of positions, after any decompression.
+MAX_BYTES = 256 * 2**20
 # The comma comes late because it may be a decimal mark; a space stands for any blanks.
 SEPARATORS = ";\t|, "
 ID_COLUMNS = ("id", "name")
@@ -82,7 +86,9 @@ def read_positions(path: str | os.PathLike[str], *, one_based: bool = False) -> 
         If the file cannot be read, or could be read in more than one way.
     """
     try:
-        table = _positions(*_read(Path(path).expanduser().read_bytes()))
+        with Path(path).expanduser().open("rb") as stream:
+            content = _limited(stream)
+        table = _positions(*_read(content))
         if one_based:
             _count_from_zero(table)
     except (OSError, RuntimeError) as error:  # the second is for an unknown ~user
@@ -102,13 +108,34 @@ def _count_from_zero(table: Table) -> None:
     table["y"] -= 1
 
 
+def _limited(stream: io.BufferedIOBase) -> bytes:
+    content = bytearray()
+    while block := stream.read(2**20):
+        content += block
+        if len(content) > MAX_BYTES:
+            raise DIAError(
+                f"it is too large for a list (the limit is {MAX_BYTES >> 20} MiB); "
+                "check that it is the right file, or keep only the ids and coordinates"
+            )
+    return bytes(content)
+
+
+def _fits_table(content: bytes) -> Table:
+    with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(content)) as hdus:
+        require_complete(hdus, "it")
+        tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+        if not tables:
+            raise DIAError("it cannot be read as a table (this FITS file has none); give one")
+        return Table.read(tables[0], unit_parse_strict="silent")
+
+
 def _read(content: bytes) -> tuple[Table, list[str]]:
     """Return the file's table, and what to call each row in a message."""
     try:
         if content.startswith(b"\x1f\x8b"):
-            content = gzip.decompress(content)
+            content = _limited(gzip.GzipFile(fileobj=io.BytesIO(content)))
         if content.startswith(b"SIMPLE  ="):
-            table = Table.read(io.BytesIO(content), format="fits", unit_parse_strict="silent")
+            table = _fits_table(content)
         elif (text := _decoded(content)).lstrip().startswith("# %ECSV"):
             table = Table.read(text.strip().splitlines(), format="ascii.ecsv")
         else:

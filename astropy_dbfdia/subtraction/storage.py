@@ -15,7 +15,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._errors import DIAError
 from ..images.mapping import Registration
 from ..images.noise import NoiseModel
-from ..images.reading import split_header
+from ..images.reading import require_complete, require_within_limit, split_header
 from ..kernel.solution import KernelSolution
 from .extras import Extras
 from .quality import Finding, Quality
@@ -98,20 +98,13 @@ def read(path: str | os.PathLike[str]) -> tuple[CCDData, Extras]:
             fits.open(stream, memmap=False) as hdus,
         ):
             _check_format(hdus[0].header.get(_FORMAT_KEY), path)
+            _check_sizes(hdus, path)
             return _parts(hdus, path.name)
-    except DIAError:
+    except (DIAError, MemoryError):
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise DIAError(f"cannot open {path}: {error.strerror}; check the path") from error
-    except (
-        OSError,
-        EOFError,
-        KeyError,
-        IndexError,
-        TypeError,
-        ValueError,
-        fits.VerifyError,
-    ) as error:
+    except Exception as error:  # Astropy reports damage with many kinds of exception
         cause = " ".join(str(error).split())[:80]
         raise DIAError(
             f"{path} is not a whole difference file ({cause}); copy it again, or "
@@ -130,6 +123,18 @@ def _check_format(number: object, path: Path) -> None:
             f"{path} has format {number}, and this version reads up to format {FORMAT}; "
             "upgrade astropy-dbfdia"
         )
+
+
+def _check_sizes(hdus: fits.HDUList, path: Path) -> None:
+    for hdu in hdus:
+        require_within_limit(hdu, str(path))
+    try:
+        require_complete(hdus, str(path))
+    except DIAError:
+        raise ValueError("it holds less than its headers claim") from None
+    for name in ("MASK", "UNCERT", "MODEL", "REFERENCE"):
+        if hdus[name].shape != hdus[0].shape:
+            raise ValueError(f"its {name} differs in size from the image")
 
 
 def _parts(hdus: fits.HDUList, name: str) -> tuple[CCDData, Extras]:

@@ -12,7 +12,16 @@ from ..._errors import DIAError
 from .coordinates import header_wcs, plane_wcs
 from .headers import blank_value, clean_header
 from .pixels import to_float
-from .source import DEVIATION, INVERSE_VARIANCE, VARIANCE, Source, Uncertainty, warn
+from .source import (
+    DEVIATION,
+    INVERSE_VARIANCE,
+    ORIGIN,
+    VARIANCE,
+    Origin,
+    Source,
+    Uncertainty,
+    warn,
+)
 
 _POWERS = (
     (StdDevUncertainty, DEVIATION),
@@ -31,6 +40,8 @@ def from_array(array: np.ndarray, name: str) -> Source:
 
 def from_nddata(image: NDData, name: str) -> Source:
     """Read an NDData or CCDData."""
+    origin = getattr(image, ORIGIN, Origin())
+    name = origin.name or name
     values, own_mask, unit = _unwrap(image.data)
     data, mask = to_float(values, name, blank=blank_value(image.meta, values.dtype))
     for flags in (own_mask, image.mask):
@@ -43,7 +54,7 @@ def from_nddata(image: NDData, name: str) -> Source:
         mask,
         header,
         unit=unit if image.unit is None else image.unit,
-        uncertainty=_uncertainty(image.uncertainty, values.shape, data.shape, name),
+        uncertainty=_uncertainty(image.uncertainty, values.shape, data.shape, name, origin),
         wcs=header_wcs(header, data.shape, name) if image.wcs is None else own_wcs,
         psf=image.psf,
     )
@@ -72,7 +83,7 @@ def _add_mask(mask: np.ndarray, flags: Any, shape: tuple[int, ...], name: str) -
 
 
 def _uncertainty(
-    given: Any, shape: tuple[int, ...], plane: tuple[int, ...], name: str
+    given: Any, shape: tuple[int, ...], plane: tuple[int, ...], name: str, origin: Origin
 ) -> Uncertainty | None:
     if given is None or given.array is None:
         return None
@@ -90,4 +101,4 @@ def _uncertainty(
             f"the uncertainty of {name} (shape {np.shape(given.array)}) does not fit its "
             f"data (shape {shape}); give one value for each pixel"
         ) from None
-    return Uncertainty(values, power, given.unit)
+    return Uncertainty(values, power, given.unit, origin.relative)

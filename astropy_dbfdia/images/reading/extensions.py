@@ -1,5 +1,6 @@
 """Pick the image among the HDUs of a file, and the extensions that belong to it."""
 
+import math
 import re
 from collections.abc import Sequence
 from itertools import takewhile
@@ -11,10 +12,11 @@ from astropy.io import fits
 from ..._errors import DIAError
 from .coordinates import header_wcs, without_geometry
 from .headers import blank_value, clean_header, inherit, number, value_of
-from .pixels import plane_shape, to_float
+from .pixels import MAX_STAMP, plane_shape, to_float
 from .source import (
     DEVIATION,
     INVERSE_VARIANCE,
+    POWERS,
     VARIANCE,
     Source,
     Uncertainty,
@@ -27,15 +29,16 @@ from .units import parse_unit
 Choice = int | tuple[str, int | None] | None
 
 _NAMES = {
-    "deviation": "ERR ERROR ERRORS UNCERT UNCERTAINTY UNC SIGMA STD STDDEV RMS NOISE",
+    "error": "ERR ERROR ERRORS UNCERT UNCERTAINTY UNC SIGMA STD STDDEV RMS NOISE",
     "variance": "VAR VARIANCE STAT",
     "weight": "IVAR INVVAR INVERSEVARIANCE IVM WEIGHT WEIGHTS WEIGHTMAP WHT WGT WT",
-    "mask": "MASK MSK DQ DQMASK BPM BADPIX QUALITY QUAL",
+    "mask": "MASK MSK DQ DQMASK BPM BADPIX QUALITY QUAL FLAG",
     "psf": "PSF PSFIMAGE",
     "other": "AREA BACKGROUND BKG CON CTX D2IMARR PREVIEW SAMP THUMBNAIL TIME WCSDVARR",
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
-_POWERS = {"deviation": DEVIATION, "variance": VARIANCE, "weight": INVERSE_VARIANCE}
+# Weights under these names are true inverse variances, not just multiples.
+_ABSOLUTE = re.compile("IVAR|INVVAR|INVERSE")
 # The values of UTYPE that CCDData.write uses.
 _UTYPES = {
     "StdDevUncertainty": DEVIATION,
@@ -54,7 +57,7 @@ def from_hdus(hdus: Sequence[Any], name: str, choice: Choice = None) -> Source:
         index = _only_image(hdus, name) if choice is None else _chosen(hdus, choice, name)
         hdu = hdus[index]
         shape = plane_shape(image_shape(hdu), name)
-        data, mask = _pixels(hdu, name)
+        data, mask = pixels_of(hdu, name)
         header = clean_header(hdu.header)
         if index > 0:
             primary = clean_header(hdus[0].header)
@@ -64,20 +67,73 @@ def from_hdus(hdus: Sequence[Any], name: str, choice: Choice = None) -> Source:
             inherit(header, primary)
 
         uncertainty = psf = None
+        has_mask = False
         for other in _companions(hdus, index):
             role, label = _role(other), f"extension {_name(other)} of {name}"
-            if role == "psf":
+            if role == "psf" and math.prod(image_shape(other)) > MAX_STAMP**2:
+                warn(f"{label} is too large for a PSF and is ignored")
+            elif role == "psf":
                 psf = _stored(other, label)
             elif tuple(side for side in image_shape(other) if side != 1) != shape:
                 warn(f"{label} differs in size from the image and is ignored")
             elif role == "mask":
-                mask |= _bad_pixels(other, label)
+                mask |= bad_pixels(other, label)
+                has_mask = True
             elif uncertainty is None:
-                uncertainty = _uncertainty(other, label)
+                uncertainty = uncertainty_of(other, label, str(role))
             elif role == "weight":
-                mask |= ~(_pixels(other, label)[0] > 0)
+                mask |= ~(pixels_of(other, label)[0] > 0)
         wcs = header_wcs(header, shape, name, hdus if isinstance(hdus, fits.HDUList) else None)
-    return Source(name, data, mask, header, uncertainty=uncertainty, wcs=wcs, psf=psf)
+        science = _science(hdus)
+    return Source(
+        name,
+        data,
+        mask,
+        header,
+        uncertainty=uncertainty,
+        wcs=wcs,
+        psf=psf,
+        place=(science.index(index), len(science)) if index in science else None,
+        has_mask=has_mask,
+    )
+
+
+def map_hdu(
+    hdus: Sequence[Any],
+    name: str,
+    choice: Choice,
+    kind: str,
+    place: tuple[int, int] | None,
+    beside: bool,
+) -> Any:
+    """Return the HDU with a kind of map for the image at ``place`` in its own file.
+
+    A file that was only found ``beside`` a mosaic must have a map for each image.
+    """
+    if choice is not None:
+        return hdus[_chosen(hdus, choice, name)]
+    images = [index for index, hdu in enumerate(hdus) if image_shape(hdu)]
+    if not images:
+        raise DIAError(f"{name} holds no image; give a FITS image")
+    found = [index for index in images if _role(hdus[index]) == kind] or images
+    index, count = place or (0, 1)
+    if len(found) == count:
+        return hdus[found[index]]
+    if beside:
+        raise DIAError(
+            f"{name} does not hold one map for each image ({len(found)} for {count}); "
+            "rename or move it, or give it with its [extension]"
+        )
+    if len(found) > 1:
+        raise _several(hdus, found, name)
+    return hdus[found[0]]
+
+
+def first_hdu(hdus: Sequence[Any], name: str, choice: Choice) -> Any:
+    """Return the HDU that was chosen, or else the first with an image."""
+    if choice is not None:
+        return hdus[_chosen(hdus, choice, name)]
+    return next((hdu for hdu in hdus if image_shape(hdu)), None)
 
 
 def image_shape(hdu: Any) -> tuple[int, ...]:
@@ -206,7 +262,8 @@ def _stored(hdu: Any, name: str) -> np.ndarray:
         ) from error
 
 
-def _pixels(hdu: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+def pixels_of(hdu: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return an HDU's one plane in physical values, and its undefined pixels."""
     values = _stored(hdu, name)
     blank = blank_value(hdu.header, values.dtype)
     # Astropy drops the scaling cards once it has applied them, except for these types,
@@ -217,8 +274,9 @@ def _pixels(hdu: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     return to_float(values, name, scale=scale, zero=zero, blank=blank)
 
 
-def _bad_pixels(hdu: Any, name: str) -> np.ndarray:
-    flags, undefined = _pixels(hdu, name)
+def bad_pixels(hdu: Any, name: str) -> np.ndarray:
+    """Return the pixels that an HDU of data-quality flags marks."""
+    flags, undefined = pixels_of(hdu, name)
     planes = [number(hdu.header, key) for key in _HARMLESS_PLANES]
     harmless = sum({1 << int(bit) for bit in planes if bit is not None and 0 <= bit < 32})
     if harmless:
@@ -227,9 +285,11 @@ def _bad_pixels(hdu: Any, name: str) -> np.ndarray:
     return undefined | (flags != 0)
 
 
-def _uncertainty(hdu: Any, name: str) -> Uncertainty:
-    values, undefined = _pixels(hdu, name)
+def uncertainty_of(hdu: Any, name: str, kind: str) -> Uncertainty:
+    """Read an HDU as an error, variance or weight map, unless it states its own type."""
+    values, undefined = pixels_of(hdu, name)
     values[undefined] = np.nan
-    power = _UTYPES.get(value_of(hdu.header, "UTYPE"), _POWERS[str(_role(hdu))])
+    stated = _UTYPES.get(value_of(hdu.header, "UTYPE"))
+    relative = kind == "weight" and not stated and not _ABSOLUTE.search(_name(hdu))
     unit = parse_unit(str(value_of(hdu.header, "BUNIT") or ""))
-    return Uncertainty(values, power, unit)
+    return Uncertainty(values, stated or POWERS[kind], unit, relative)

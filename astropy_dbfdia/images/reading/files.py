@@ -1,31 +1,76 @@
 """Find and open a local FITS file."""
 
+import math
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
 
 from ..._errors import DIAError
-from .extensions import Choice, from_hdus, image_shape
-from .pixels import MAX_SIDE, plane_shape
+from .extensions import Choice, first_hdu, from_hdus, image_shape, pixels_of
+from .pixels import MAX_STAMP, plane_shape
+from .sizes import damaged, require_complete
 from .source import Source, quiet_astropy
 
 _SUFFIX = re.compile(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*([0-9]{1,9})\s*)?\]", re.DOTALL)
-# Bytes in a FITS block (FITS standard 4.0, section 3.1).
-_BLOCK = 2880
 # How plain, gzip, bzip2, zip, xz and compress files begin.
 _SIGNATURES = (b"SIMPLE", b"\x1f\x8b", b"BZh", b"PK\x03\x04", b"\xfd7zXZ", b"\x1f\x9d")
 
 
+@dataclass(frozen=True)
+class OpenFile:
+    """A file's HDUs, the one that was asked for, and what to call it in a message."""
+
+    path: Path
+    hdus: fits.HDUList
+    choice: Choice
+    name: str
+
+
 def from_path(text: str, role: str) -> Source:
     """Read the image that a path, with or without an ``[extension]``, points to."""
+    with open_fits(text, role) as file:
+        image = from_hdus(file.hdus, file.name, file.choice)
+    # An extension that is itself a map has no companions.
+    return replace(image, path=file.path) if image.place else image
+
+
+def read_stamp(text: str, role: str, wanted: str) -> np.ndarray:
+    """Read a small image such as a PSF: the first in a file, unless one is chosen."""
+    with open_fits(text, role, with_role=True) as file:
+        name = file.name
+        hdu = first_hdu(file.hdus, name, file.choice)
+        if hdu is None:
+            raise DIAError(f"{name} holds no image; give {wanted}")
+        shape = image_shape(hdu)
+        if max(shape) > MAX_STAMP:
+            raise DIAError(
+                f"{name} is too large: {max(shape)} pixels wide (the limit is {MAX_STAMP}); "
+                "check that it is the right file, or cut out its centre"
+            )
+        if math.prod(shape) == 1:
+            return np.array(hdu.data, float).reshape(1, 1)
+        plane_shape(shape, name)
+        values, undefined = pixels_of(hdu, name)
+    values[undefined] = np.nan
+    return values
+
+
+@contextmanager
+def open_fits(text: str, role: str, *, with_role: bool = False) -> Iterator[OpenFile]:
+    """Open a whole local file; any failure to read it in the block is a `DIAError`."""
     if not text:
         raise DIAError(f"the path of {role} is empty; give the path of a FITS file")
     path, choice, suffix = _split(text)
-    name = _one_line(path.name + suffix)
+    prefix = f"{role} " if with_role else ""
+    name = prefix + _one_line(path.name + suffix)
     try:
-        _require_file(path, _one_line(text))
+        _require_file(path, prefix + _one_line(text))
         # Astropy would download a name that looks like a URL; an open file is safe.
         with path.open("rb") as stream:
             start = stream.read(8)
@@ -35,8 +80,8 @@ def from_path(text: str, role: str) -> Source:
             if not start.startswith(_SIGNATURES):
                 raise DIAError(f"{name} is not a FITS file; convert it to FITS first")
             with quiet_astropy(), fits.open(stream, do_not_scale_image_data=True) as hdus:
-                _require_complete(hdus, name)
-                return from_hdus(hdus, name, choice)
+                require_complete(hdus, name)
+                yield OpenFile(path, hdus, choice, name)
     except (DIAError, Warning, MemoryError):
         raise
     except ImportError as error:
@@ -49,7 +94,12 @@ def from_path(text: str, role: str) -> Source:
                 f"{name} cannot be read ({error.strerror}); check the path and its permissions"
             ) from error
         # Astropy and the decompressors report damage with a dozen kinds of exception.
-        raise _damaged(name) from error
+        raise damaged(name) from error
+
+
+def file_of(text: str) -> Path:
+    """Return the file behind a path that may end in ``[extension]``."""
+    return _split(text)[0]
 
 
 def _split(text: str) -> tuple[Path, Choice, str]:
@@ -75,31 +125,6 @@ def _require_file(path: Path, text: str) -> None:
         raise DIAError(f"{text} is not a regular file; save the image as a FITS file")
     remedy = "URLs are not opened, so download it first" if "://" in text else "check the path"
     raise DIAError(f"{text} does not exist; {remedy}")
-
-
-def _require_complete(hdus: fits.HDUList, name: str) -> None:
-    """Refuse a file that was cut short, whose last extensions Astropy would just omit."""
-    last = hdus[len(hdus) - 1]
-    place = last.fileinfo()
-    stream, end = place["file"], place["datLoc"] + place["datSpan"]
-    stream.seek(end - _BLOCK)
-    tail = stream.read(_BLOCK + 8)
-    if len(tail) < _BLOCK:
-        # Some writers leave out the padding, and then the file ends with its last pixel.
-        complete = len(tail) == (last.size % _BLOCK or _BLOCK)
-    else:
-        complete = len(tail) == _BLOCK or not b"XTENSION".startswith(tail[_BLOCK:])
-    if not complete:
-        # A second download is no remedy for an image that is too large.
-        if max(shape := image_shape(last), default=0) > MAX_SIDE:
-            plane_shape(shape, name)
-        raise _damaged(name)
-
-
-def _damaged(name: str) -> DIAError:
-    return DIAError(
-        f"{name} is truncated, damaged or not a FITS file; copy or download it again"
-    )
 
 
 def _one_line(text: str) -> str:

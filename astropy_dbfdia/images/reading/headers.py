@@ -35,12 +35,12 @@ def clean_header(meta: Mapping[Any, Any] | fits.Header | None) -> fits.Header:
     cards, seen = [], set()
     with quiet_astropy():
         for key, value, comment in _entries(meta):
-            key = _ascii(key).replace("=", "_").strip().upper().removeprefix("HIERARCH ")
+            key = ascii_text(key).replace("=", "_").strip().upper().removeprefix("HIERARCH ")
             if key in _COMMENTARY:
                 lines = _ascii_lines(value) if key or value else []
                 cards += [fits.Card(key, line) for line in lines]
             elif key not in seen and not _STRUCTURAL.fullmatch(key):
-                card = _card(key, _plain(value), _ascii(comment))
+                card = _card(key, _plain(value), ascii_text(comment))
                 if card is not None:
                     cards.append(card)
                     # Record-valued cards, such as those of distortion tables, share a key.
@@ -132,10 +132,11 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float | complex):
         return value if np.isfinite(value) else None
     # An integer too long for the value field would be cut short.
-    return value if isinstance(value, int) and abs(value) < 2**64 else _ascii(value)
+    return value if isinstance(value, int) and abs(value) < 2**64 else ascii_text(value)
 
 
-def _ascii(value: Any) -> str:
+def ascii_text(value: Any) -> str:
+    """Return one line of the characters that a card may hold."""
     text = str(value)
     if text.isascii() and text.isprintable():
         return text
@@ -145,4 +146,4 @@ def _ascii(value: Any) -> str:
 
 def _ascii_lines(value: Any) -> list[str]:
     parts = value if isinstance(value, list | tuple) else [value]
-    return [_ascii(line) for part in parts for line in str(part).splitlines()]
+    return [ascii_text(line) for part in parts for line in str(part).splitlines()]

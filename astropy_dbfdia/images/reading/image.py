@@ -18,6 +18,7 @@ from .bayer import warn_if_bayer
 from .coordinates import separate_wcs
 from .extensions import from_hdus
 from .files import from_path
+from .maps import with_maps
 from .pixels import require_contrast
 from .source import Source, warn
 from .units import header_unit
@@ -55,6 +56,8 @@ class Image:
         In electrons, according to the header.
     saturation : float or None
         In ``unit``, according to the header.
+    relative_variance : bool
+        Whether ``variance`` comes from weights, and so may be any multiple of the truth.
     """
 
     name: str
@@ -68,6 +71,7 @@ class Image:
     gain: float | None
     read_noise: float | None
     saturation: float | None
+    relative_variance: bool = False
 
 
 def read_image(source: Any, role: str) -> Image:
@@ -77,6 +81,7 @@ def read_image(source: Any, role: str) -> Image:
     ----------
     source : NDData, array, Quantity, HDU, HDUList or path
         The image. A path may end in ``[1]``, ``[SCI]`` or ``[SCI,2]`` to pick an HDU.
+        Maps that lie beside a path under their usual names are read too.
     role : str
         What messages call an image that has no file name, such as ``"the target"``.
 
@@ -90,7 +95,11 @@ def read_image(source: Any, role: str) -> Image:
     DIAError
         If the input is not one usable 2-D image.
     """
-    given = _load(source, role)
+    return checked_image(with_maps(load(source, role), {}))
+
+
+def checked_image(given: Source) -> Image:
+    """Find an image's unit, bad pixels, variance and detector."""
     name, data, mask, header = given.name, given.data, given.mask, given.header
     unit = header_unit(header, name) if given.unit is None else given.unit
     header.remove("BUNIT", ignore_missing=True)
@@ -115,6 +124,7 @@ def read_image(source: Any, role: str) -> Image:
         gain=gain,
         read_noise=detector.read_noise(header),
         saturation=detector.saturation(header, unit, data, mask),
+        relative_variance=given.uncertainty is not None and given.uncertainty.relative,
     )
 
 
@@ -122,7 +132,7 @@ def read_flat(source: Any, target: Image) -> np.ndarray:
     """Read a target's flat field, which may be constant; bad pixels become 0."""
     if isinstance(source, Real) and not isinstance(source, bool):
         source = np.full(target.data.shape, float(source))
-    given = _load(source, "the flat")
+    given = load(source, "the flat")
     if given.data.shape != target.data.shape:
         raise DIAError(
             f"{given.name} has shape {given.data.shape} and {target.name} has shape "
@@ -132,7 +142,8 @@ def read_flat(source: Any, target: Image) -> np.ndarray:
     return given.data
 
 
-def _load(source: Any, role: str) -> Source:
+def load(source: Any, role: str) -> Source:
+    """Take any form of input apart, without judging its pixels."""
     if isinstance(source, np.ndarray):
         return from_array(source, role)
     if isinstance(source, NDData):

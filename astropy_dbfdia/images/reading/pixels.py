@@ -8,6 +8,8 @@ from ..._errors import DIAError
 
 #: Longest side accepted, in pixels: twice that of the largest single frames in use.
 MAX_SIDE = 32768
+#: Longest side of a PSF or a design: ten times that of the largest kernel.
+MAX_STAMP = 1024
 
 # A grid of this many points a side gives the sky to a few per cent of its scatter.
 _SAMPLE_SIDE = 48
@@ -30,11 +32,17 @@ def plane_shape(shape: tuple[int, ...], name: str) -> tuple[int, int]:
             f"give one {'channel' if colour else 'plane'} at a time"
         )
     if max(sides) > MAX_SIDE:
-        raise DIAError(
-            f"{name} is too large: {size} pixels (the limit is {MAX_SIDE} on a side); "
-            "cut it into tiles"
-        )
+        raise too_large(shape, name)
     return sides[0], sides[1]
+
+
+def too_large(shape: tuple[int, ...], name: str) -> DIAError:
+    """Return the error for an array beyond the limit."""
+    size = " x ".join(map(str, reversed(shape)))
+    return DIAError(
+        f"{name} is too large: {size} pixels (the limit is {MAX_SIDE} x {MAX_SIDE}); "
+        "cut it into tiles"
+    )
 
 
 def to_float(

@@ -9,7 +9,7 @@ _CLEAR_SKY = 5.0
 # Fewer non-zero pixels than this share of the frame are stars rather than sky.
 _MIN_SKY_SHARE = 0.05
 # Noise of two quantisation steps gives a run of this many zeros once in 10^11 pixels.
-_RUN = 16
+RUN = 16
 # The normal distribution's cumulative probability at -2, -1 and 0 standard deviations.
 _QUANTILES = np.array([0.023, 0.159, 0.5])
 
@@ -39,13 +39,13 @@ def mask_zero_fill(data: np.ndarray, mask: np.ndarray) -> None:
         stops_short = tail > 0 and sky - tail < 1.5 * scatter
         noisy = scatter >= 2 * step and sky - tail < 4 * scatter and not stops_short
     if noisy and 2 * filled.size > values.size:
-        mask |= _runs(zero)
-        mask |= _runs(zero.T).T
+        mask |= in_runs(zero)
+        mask |= in_runs(zero.T).T
 
 
-def _runs(flags: np.ndarray) -> np.ndarray:
-    """Keep the flags that lie in an unbroken run of ``_RUN`` down a column."""
-    shifts = [2**power for power in range(_RUN.bit_length() - 1)]
+def in_runs(flags: np.ndarray) -> np.ndarray:
+    """Keep the flags that lie in an unbroken run of ``RUN`` down a column."""
+    shifts = [2**power for power in range(RUN.bit_length() - 1)]
     runs = flags.copy(order="K")
     for shift in shifts:
         runs[:-shift] &= runs[shift:]

@@ -1,0 +1,59 @@
+"""Find the error, weight and mask files that lie beside an image."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+# What follows the image's name and a dot or an underscore, in order of trust.
+_WORDS = {
+    "error": ("err", "error", "rms", "sigma", "unc"),
+    "variance": ("var", "variance"),
+    "weight": ("weight", "wht", "ivar", "invvar"),
+    "mask": ("mask", "flag", "flags", "dq", "bpm"),
+}
+_SUFFIXES = (".fits", ".fit", ".fts", ".FITS", ".FIT", ".FTS")
+_PACKINGS = ("", ".gz", ".fz")
+_FITS_NAME = re.compile(r"(.+?)(\.(?:fits?|fts|FITS?|FTS))(?:\.gz|\.fz)?", re.DOTALL)
+_ANY_WORD = "|".join(word for words in _WORDS.values() for word in words)
+_MAP_STEM = re.compile(rf"(.+)[._](?:{_ANY_WORD})", re.DOTALL)
+# Drizzled images come as frame_sci.fits and frame_wht.fits.
+_SCIENCE = ("_sci", ".sci")
+
+
+def companions(path: Path) -> list[Path]:
+    """Return the files that hold an image's maps, without listing its folder."""
+    return [file for _, file in by_kind(path)]
+
+
+def is_companion(path: Path) -> bool:
+    """Tell whether a file has the name of a map, and its image exists."""
+    name = _FITS_NAME.fullmatch(path.name)
+    stem = name and _MAP_STEM.fullmatch(name[1])
+    if not name or not stem:
+        return False
+    suffixes = _SUFFIXES if name[2] == ".fits" else (name[2],)
+    return any(
+        _is_file(os.fspath(path.with_name(stem[1] + ending + suffix + packing)))
+        for ending in ("", *_SCIENCE)
+        for suffix in suffixes
+        for packing in _PACKINGS
+    )
+
+
+def by_kind(path: Path) -> Iterator[tuple[str, Path]]:
+    """Yield each companion with its kind: error, variance, weight or mask."""
+    name = _FITS_NAME.fullmatch(path.name)
+    if name is None:
+        return
+    stems = [name[1]] + [name[1][: -len(end)] for end in _SCIENCE if name[1].endswith(end)]
+    starts = [f"{path.parent}{os.sep}{stem}{mark}" for stem in stems if stem for mark in "._"]
+    ends = [suffix + p for suffix in dict.fromkeys((name[2], ".fits")) for p in _PACKINGS]
+    for kind, words in _WORDS.items():
+        files = (start + word + end for word in words for start in starts for end in ends)
+        yield from ((kind, Path(file)) for file in files if _is_file(file))
+
+
+def _is_file(file: str) -> bool:
+    # Faster than Path's method, and a name that is too long is simply absent.
+    return os.path.isfile(file)  # noqa: PTH113
