@@ -5,10 +5,12 @@ import numpy as np
 from .reading.zeros import RUN, in_runs
 from .sky import CELL
 
-# Any run covers a whole stretch of this length that starts at one of its multiples.
-STRETCH = RUN // 2
+# Suspect lines are picked out by stretches of this length, at up to this many places.
+STRETCH, MOST_PLACES = RUN // 2, 48
 # A dead line lies this many σ below the sky and below the pixels this far to each side.
 DEAD, ASIDE = 3.0, 4
+# The normal distribution's cumulative probability at one standard deviation.
+ONE_SIGMA = 0.841
 # No pixel is this many σ below zero, or below twice the lowest sky if that is negative.
 IMPOSSIBLE = 20.0
 # No detector spans this many σ, and no star's peak is this far above all else.
@@ -20,10 +22,11 @@ def constant_runs(data: np.ndarray, mask: np.ndarray) -> np.ndarray | None:
     found = None
     for axis in (0, 1):
         values, bad = (data.T, mask.T) if axis else (data, mask)
-        last = values[STRETCH - 1 :: STRETCH]
-        rows = slice(0, STRETCH * len(last), STRETCH)
+        spacing = _spacing(len(values))
+        last = values[STRETCH - 1 :: spacing]
+        rows = slice(0, spacing * len(last), spacing)
         y, x = np.nonzero((values[rows] == last) & ~bad[rows])
-        y = y * STRETCH
+        y = y * spacing
         for step in range(1, STRETCH - 1):
             same = values[y + step, x] == values[y, x]
             y, x = y[same], x[same]
@@ -52,24 +55,32 @@ def mask_impossible(data: np.ndarray, mask: np.ndarray, mesh: np.ndarray, sigma:
 
 def mask_dead_lines(data: np.ndarray, mask: np.ndarray, mesh: np.ndarray, sigma: float) -> None:
     """Mask narrow columns and rows that lie well below the sky for a long way."""
+    # The gaps between crowded stars lie many σ below the median.
+    y, x = np.ix_(*(np.arange(0, side, _spacing(side) | 1) for side in data.shape))
+    depths = (mesh[y // CELL, x // CELL] - data[y, x])[~mask[y, x]]
+    sigma = max(sigma, float(np.quantile(depths, ONE_SIGMA))) if depths.size else sigma
     for values, bad, sky in ((data, mask, mesh), (data.T, mask.T, mesh.T)):
         height, width = values.shape
         if height < RUN or width <= 2 * ASIDE:
             continue
-        # One line in every stretch is enough to pick out the suspects.
-        levels = (sky - DEAD * sigma).astype(data.dtype).repeat(CELL, axis=1)[:, :width]
-        y = np.arange(0, height, STRETCH)
-        low = (values[::STRETCH] < levels[y // CELL]) & ~bad[::STRETCH]
+        levels, spacing = (sky - DEAD * sigma).astype(data.dtype), _spacing(height)
+        y = np.arange(0, height, spacing)
+        low = values[::spacing] < levels[y // CELL].repeat(CELL, axis=1)[:, :width]
+        low &= ~bad[::spacing]
         at, x = np.nonzero(low[1:] & low[:-1])
         narrow = _in_a_trough(values, y[at], x, sigma) & _in_a_trough(values, y[at + 1], x, sigma)
         lines, y = np.unique(x[narrow]), np.arange(height)[:, None]
-        dead = (values[:, lines] < levels[y // CELL, lines]) & ~bad[:, lines]
+        dead = (values[:, lines] < levels[y // CELL, lines // CELL]) & ~bad[:, lines]
         dead = in_runs(dead & _in_a_trough(values, y, lines, sigma))
         for line, run in zip(lines, dead.T, strict=True):
             if run.any():
                 # A star lifts a weak line above the sky, at its ends as in between.
                 first, last = np.flatnonzero(run)[[0, -1]]
                 bad[max(first - 2 * RUN, 0) : last + 2 * RUN + 1, line] = True
+
+
+def _spacing(length: int) -> int:
+    return max(STRETCH, length // MOST_PLACES)
 
 
 def _in_a_trough(values: np.ndarray, y: np.ndarray, x: np.ndarray, sigma: float) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -151,11 +152,14 @@ def choose_noise(
     simulation, which keeps the noise that it states.
     """
     noise = _checked_noise(image, detector, sky, scatter, noisy, correct)
-    given = (noise.stated or noise).source == "uncertainty"
-    if given and image.relative_variance and noise.stated:
+    if (noise.stated or noise).source != "uncertainty":
+        return noise
+    if correct and image.gain and _is_credible(image.gain, noise.sigma_at(sky)):
+        noise = _with_photons(noise, image, sky, image.gain)
+    if image.relative_variance and noise.stated:
         # Weights make no claim to a scale, so there is nothing to report.
         noise = replace(noise, source="pixels", stated=None, mismatch=1.0)
-    return _with_photons(noise, image, sky) if given and correct else noise
+    return noise
 
 
 def _checked_noise(
@@ -244,31 +248,37 @@ def _is_credible(gain: float | None, sigma: float) -> bool:
     return gain is not None and ELECTRON_NOISE[0] < gain * sigma < ELECTRON_NOISE[1]
 
 
-def _with_photons(noise: NoiseModel, image: Image, sky: float) -> NoiseModel:
-    """Add the stars' photon noise to a map of the sky's noise, as SWarp's weights are."""
-    sigma = noise.sigma_at(sky)
-    if image.gain is None or not _is_credible(image.gain, sigma):
+def _with_photons(noise: NoiseModel, image: Image, sky: float, gain: float) -> NoiseModel:
+    """Mend a map whose variance on stars does not follow from its variance on the sky."""
+    stated, factor, sigma = noise.stated or noise, noise.mismatch**2, noise.sigma_at(sky)
+    photons = _rise_on_stars(np.asarray(stated.base), image, sky, sigma) * gain
+    if photons * factor < LEAST_PHOTONS:
+        # It describes the sky alone, as the weights of SWarp and SExtractor do.
+        before = noise.stated and replace(stated, slope=1 / gain, zero=sky)
+        return replace(noise, slope=1 / gain, zero=sky, stated=before)
+    if noise.stated is None or not (photons > 0 and agrees(np.sqrt(photons))):
         return noise
-    some = (slice(None, None, min(image.data.shape) // 512 + 1),) * 2
-    light = image.data[some] - sky
-    bright = (light > STAR_LEVEL * sigma) & ~image.mask[some]
+    # It is right about the stars, and was made with a bias still in or the sky taken out.
+    if factor < 1:
+        return replace(noise, slope=(1 - factor) / gain, zero=sky)
+    return replace(noise, base=stated.base + sigma**2 * (1 - 1 / factor))
+
+
+def _rise_on_stars(variance: np.ndarray, image: Image, sky: float, sigma: float) -> float:
+    """Return the variance that a map adds for each unit of starlight; NaN without stars."""
+    step = min(variance.shape) // 512 + 1
+    light = image.data[::step, ::step] - sky
+    bright = (light > STAR_LEVEL * sigma) & ~image.mask[::step, ::step]
     if not bright.any():
-        return noise
-    # A weight map varies across the frame, so each pixel is compared with others nearby.
-    variance = np.asarray(noise.base)[some]
-    y, x = np.nonzero(bright)
-    around = np.median(
-        [
-            variance[(y + dy).clip(0, len(light) - 1), (x + dx).clip(0, light.shape[1] - 1)]
-            for dy in (-CELL // 2, 0, CELL // 2)
-            for dx in (-CELL // 2, 0, CELL // 2)
-        ],
-        axis=0,
-    )
-    if np.median((variance[bright] - around) * image.gain / light[bright]) > LEAST_PHOTONS:
-        return noise
-    stated = noise.stated and replace(noise.stated, slope=1 / image.gain, zero=sky)
-    return replace(noise, slope=1 / image.gain, zero=sky, stated=stated)
+        return np.nan
+    # A map varies across the frame, so each pixel is compared with others nearby.
+    y, x = (axis * step for axis in np.nonzero(bright))
+    height, width = variance.shape
+    around = [
+        variance[(y + dy).clip(0, height - 1), (x + dx).clip(0, width - 1)]
+        for dy, dx in product((-CELL // 2, 0, CELL // 2), repeat=2)
+    ]
+    return float(np.median((variance[y, x] - np.median(around, axis=0)) / light[bright]))
 
 
 def _gain_from_sky(sigma: float, sky: float, read_noise: float, in_electrons: bool) -> float:

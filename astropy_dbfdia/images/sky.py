@@ -139,7 +139,10 @@ def _resampled_noise(by_lag: list[np.ndarray]) -> tuple[float, np.ndarray] | Non
     if len(by_lag[3]) < 2000:
         return None
     first, second, third, fourth = (clipped_rms(values) ** 2 / 6 for values in by_lag)
-    if not (third > 1.08 * first > 0 and fourth < 1.06 * third):
+    level = third > 1.08 * first and fourth < 1.06 * third
+    # The wings of a few stars, or a sharp interpolation's ripples, keep it from levelling.
+    early = min(second, third) > 1.08 * first and fourth - second < 0.5 * (second - first)
+    if not (first > 0 and (level or early)):
         return None
     scaled = np.clip(by_lag[2] / np.sqrt(6 * third), -4, 4)
     if abs(np.mean((scaled - scaled.mean()) ** 3)) > 0.1:

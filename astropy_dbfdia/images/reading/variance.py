@@ -16,6 +16,9 @@ _SINGLE_RANGE = (1e-30, 1e30)
 _MAX_SCATTER = 0.2
 # An error map that covers less of the good pixels than this was not really measured.
 _MIN_COVERAGE = 0.1
+# Neighbouring variances typically differ by more than this factor if they come from the
+# scatter of five frames or fewer, as ccdproc.combine's do. Such a map is mostly chance.
+_MAX_ROUGHNESS = 1.9
 
 
 def to_variance(source: Source, unit: u.UnitBase) -> np.ndarray | None:
@@ -33,6 +36,13 @@ def to_variance(source: Source, unit: u.UnitBase) -> np.ndarray | None:
 
     unknown = ~((given.values > 0) & (given.values < np.inf) | mask)
     if unknown.any() and not _is_useful(unknown, mask, given, source.name):
+        return None
+    if _is_chance(given, mask):
+        warn(
+            f"the uncertainty of {source.name} jumps from pixel to pixel, as the scatter of "
+            "a few combined frames does, and is ignored; propagate the frames' own "
+            "uncertainties instead, or leave it out"
+        )
         return None
     bad = mask | unknown
     if bad.all():
@@ -56,6 +66,17 @@ def to_variance(source: Source, unit: u.UnitBase) -> np.ndarray | None:
         _fill(variance, bad)
     mask |= bad
     return variance
+
+
+def _is_chance(given: Uncertainty, mask: np.ndarray) -> bool:
+    if given.power < 0:  # drizzled weights really do change from one pixel to the next
+        return False
+    bad = mask[:, 1:] | mask[:, :-1] if mask.any() else mask[:, 1:]
+    pairs = [sample(side, bad) for side in (given.values[:, 1:], given.values[:, :-1])]
+    low, high = np.sort(np.array(pairs, dtype=np.float64), axis=0)
+    known = (high > 0) & (high < np.inf)
+    rough = low[known] < high[known] / _MAX_ROUGHNESS ** (given.power / 2)
+    return bool(2 * np.count_nonzero(rough) > rough.size)
 
 
 def _fill(values: np.ndarray, bad: np.ndarray) -> None:
