@@ -1,7 +1,7 @@
 """Difference image analysis with kernels designed by information criteria.
 
-`subtract` takes two frames and returns a `DifferenceImage`. The method is that of
-Bramich, Horne et al. (2016).
+`subtract` takes two frames and returns a `DifferenceImage`; `light_curves` takes a
+whole series. The method is that of Bramich, Horne et al. (2016).
 """
 
 from importlib import import_module as _import_module
@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from .criteria import SelectionCriterion
     from .designers import KernelDesigner
     from .images.mapping import Registration
+    from .images.reading import read_frame
     from .kernel.search import DesignSearch
     from .kernel.solution import KernelSolution
     from .kernel.trials import TrialFits
@@ -24,6 +25,9 @@ if _TYPE_CHECKING:
     from .photometry.models import difference_psf, reference_psf
     from .photometry.significance import significance_map
     from .plugins import hookimpl, register
+    from .series.pipeline import light_curves
+    from .series.reference import build_reference
+    from .series.result import LightCurves
     from .subtraction.difference import DifferenceImage
     from .subtraction.pipeline import subtract
     from .subtraction.quality import Finding, Quality
@@ -36,16 +40,20 @@ __all__ = [
     "Finding",
     "KernelDesigner",
     "KernelSolution",
+    "LightCurves",
     "PhotometryFlag",
     "Quality",
     "Registration",
     "SelectionCriterion",
     "TrialFits",
     "__version__",
+    "build_reference",
     "detect_sources",
     "difference_psf",
     "hookimpl",
+    "light_curves",
     "psf_photometry",
+    "read_frame",
     "reference_psf",
     "register",
     "significance_map",
@@ -57,6 +65,7 @@ _HOMES = {
     "criteria": ("SelectionCriterion",),
     "designers": ("KernelDesigner",),
     "images.mapping": ("Registration",),
+    "images.reading": ("read_frame",),
     "kernel.search": ("DesignSearch",),
     "kernel.solution": ("KernelSolution",),
     "kernel.trials": ("TrialFits",),
@@ -66,6 +75,9 @@ _HOMES = {
     "photometry.models": ("difference_psf", "reference_psf"),
     "photometry.significance": ("significance_map",),
     "plugins": ("hookimpl", "register"),
+    "series.pipeline": ("light_curves",),
+    "series.reference": ("build_reference",),
+    "series.result": ("LightCurves",),
     "subtraction.difference": ("DifferenceImage",),
     "subtraction.pipeline": ("subtract",),
     "subtraction.quality": ("Finding", "Quality"),

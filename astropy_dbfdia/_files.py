@@ -1,6 +1,7 @@
 """Write files whole or not at all."""
 
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,3 +45,16 @@ def whole_file(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
         ) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
+    """Yield a temporary folder, by default the system's, and explain a full disk."""
+    try:
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=parent) as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise DIAError(
+            f"cannot write to {parent or 'the temporary folder (TMPDIR)'}: "
+            f"{error.strerror or error}; free some space, and run it again"
+        ) from error

@@ -17,7 +17,15 @@ from ._messages import PROGRAM, UsageError, explain, report, reported_warnings
 __all__ = ["main"]
 
 # Imported inside main, so that Ctrl-C while they load is one line too.
-_COMMANDS = ("._subtract", "._photometry", "._detect", "._demo", "._plugins")
+_COMMANDS = (
+    "._subtract",
+    "._photometry",
+    "._detect",
+    "._reference",
+    "._lightcurves",
+    "._demo",
+    "._plugins",
+)
 
 # The shell's conventions: 2 for misuse, and 128 plus the number of a signal.
 _FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141

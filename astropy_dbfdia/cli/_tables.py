@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import QTable, Table
 
+from ..photometry.fits_tables import table_hdu
 from ..photometry.flags import PhotometryFlag
 from ._outputs import add_overwrite
 
@@ -66,18 +67,7 @@ def write_table(table: QTable, path: Path) -> None:
 def _as_hdu(table: Table) -> fits.BinTableHDU:
     if table["id"].dtype.kind == "U":
         table["id"] = np.strings.encode(np.array(table["id"]), "ascii", "backslashreplace")
-    units = [column.unit for column in table.itercols()]
-    for column in table.itercols():
-        column.unit = None
-    hdu = fits.table_to_hdu(table)
-    # Astropy would drop a unit that the FITS standard lacks, such as the electron.
-    for column, unit in zip(hdu.columns, units, strict=True):
-        if unit is not None:
-            try:
-                column.unit = unit.to_string("fits")
-            except ValueError:
-                column.unit = unit.to_string()
-    return hdu
+    return table_hdu(table)
 
 
 def flag_names(flags: int) -> str:

@@ -78,7 +78,9 @@ def _n_plateaus(data: np.ndarray, sky: float, height: float) -> int:
 def bleed_trails(data: np.ndarray, runs: np.ndarray, sky: float) -> np.ndarray:
     """Return the pixels whose level is that of the brightest ones outside the runs."""
     height = float(data.max(where=~runs, initial=sky)) - sky
-    return (data > np.float64(sky + LINEAR_RANGE * height)) & (data < np.float64(sky + 2 * height))
+    return (data > np.float64(sky + LINEAR_RANGE * height)) & (
+        data < np.float64(sky + 2 * height)
+    )
 
 
 def widen(mask: np.ndarray) -> np.ndarray:

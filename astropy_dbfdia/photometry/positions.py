@@ -114,8 +114,7 @@ def _from_angles(ra: Any, dec: Any, wcs: WCS | None) -> np.ndarray:
 def _from_sky(sky: SkyCoord, wcs: WCS | None) -> np.ndarray:
     if wcs is None or not wcs.has_celestial:
         raise DIAError(
-            "the difference has no celestial WCS, so sky positions cannot be placed; "
-            "give x and y"
+            "the image has no celestial WCS, so sky positions cannot be placed; give x and y"
         )
     if sky.size == 0:
         return np.empty((0, 2))

@@ -8,7 +8,7 @@ from astropy.nddata import InverseVariance, NDData, StdDevUncertainty, VarianceU
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 
-from ..._errors import DIAError
+from ..._errors import DIAError, warn
 from .coordinates import header_wcs, plane_wcs
 from .headers import blank_value, clean_header
 from .pixels import to_float
@@ -20,7 +20,6 @@ from .source import (
     Origin,
     Source,
     Uncertainty,
-    warn,
 )
 
 _POWERS = (

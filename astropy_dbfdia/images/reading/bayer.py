@@ -3,7 +3,7 @@
 import numpy as np
 from astropy.io import fits
 
-from .source import warn
+from ..._errors import warn
 
 _KEYWORDS = ("BAYERPAT", "COLORTYP", "CFAPAT", "FILTER")
 _PATTERNS = {"RGGB", "BGGR", "GRBG", "GBRG"}

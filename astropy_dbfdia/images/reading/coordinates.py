@@ -6,8 +6,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from ..._errors import warn
 from .headers import clean_header, number
-from .source import quiet_astropy, warn
+from .source import quiet_astropy
 
 # The primary WCS, with SIP, look-up table and IRAF distortions. Alternative systems
 # (CTYPE1A and so on) stay in the header, because a WCS object does not hold them.

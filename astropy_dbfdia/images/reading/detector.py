@@ -59,9 +59,14 @@ def gain(header: fits.Header, unit: u.UnitBase) -> float | None:
         unit *= u.pix
     if unit.is_equivalent(u.electron):
         return float(unit.to(u.electron))
-    if unit.is_equivalent(u.electron / u.s) and (times := _positive(header, _EXPOSURE)):
-        return float(unit.to(u.electron / u.s)) * times[0][0]
+    if unit.is_equivalent(u.electron / u.s) and (seconds := exposure_time(header)):
+        return float(unit.to(u.electron / u.s)) * seconds
     return None
+
+
+def exposure_time(header: fits.Header) -> float | None:
+    """Return the length of the exposure in seconds."""
+    return next((value for value, _ in _positive(header, _EXPOSURE)), None)
 
 
 def read_noise(header: fits.Header) -> float | None:

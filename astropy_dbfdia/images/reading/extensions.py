@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..._errors import DIAError
+from ..._errors import DIAError, warn
 from .coordinates import header_wcs, without_geometry
 from .headers import blank_value, clean_header, inherit, number, value_of
 from .pixels import MAX_STAMP, plane_shape, to_float
@@ -21,7 +21,6 @@ from .source import (
     Source,
     Uncertainty,
     quiet_astropy,
-    warn,
 )
 from .units import parse_unit
 

@@ -11,7 +11,7 @@ from astropy.io import fits
 from astropy.nddata import NDData
 from astropy.wcs import WCS
 
-from ..._errors import DIAError
+from ..._errors import DIAError, warn
 from . import detector
 from .arrays import from_array, from_nddata
 from .bayer import warn_if_bayer
@@ -20,7 +20,7 @@ from .extensions import from_hdus
 from .files import from_path
 from .maps import with_maps
 from .pixels import require_contrast
-from .source import Source, warn
+from .source import Source
 from .units import header_unit
 from .variance import to_variance
 from .zeros import mask_zero_fill

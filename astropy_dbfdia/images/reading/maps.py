@@ -9,14 +9,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from ..._errors import DIAError
+from ..._errors import DIAError, warn
 from .arrays import from_array, from_nddata
 from .companions import by_kind
 from .extensions import bad_pixels, image_shape, map_hdu, uncertainty_of
 from .files import open_fits
 from .headers import ascii_text
 from .pixels import plane_shape
-from .source import POWERS, Source, Uncertainty, quiet_astropy, warn
+from .source import POWERS, Source, Uncertainty, quiet_astropy
 
 # A mask that flags more of the frame than this probably marks the good pixels.
 _MOSTLY_BAD = 0.9

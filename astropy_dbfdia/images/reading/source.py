@@ -11,8 +11,6 @@ from astropy import units as u
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..._errors import DIAWarning
-
 # The power of the standard deviation that each kind of uncertainty holds.
 DEVIATION, VARIANCE, INVERSE_VARIANCE = 1, 2, -2
 POWERS = {"error": DEVIATION, "variance": VARIANCE, "weight": INVERSE_VARIANCE}
@@ -61,11 +59,6 @@ class Source:
     path: Path | None = None
     place: tuple[int, int] | None = None
     has_mask: bool = False
-
-
-def warn(message: str) -> None:
-    """Report a doubt about an input."""
-    warnings.warn(message, DIAWarning, stacklevel=2)
 
 
 @contextmanager

@@ -6,7 +6,8 @@ from functools import lru_cache
 from astropy import units as u
 from astropy.io import fits
 
-from .source import quiet_astropy, warn
+from ..._errors import warn
+from .source import quiet_astropy
 
 _SPELLINGS = (
     (r"adus?|analog[- ]to[- ]digital units?", "adu"),

@@ -3,9 +3,10 @@
 import numpy as np
 from astropy import units as u
 
+from ..._errors import warn
 from .detector import converter_gain
 from .pixels import sample
-from .source import Source, Uncertainty, warn
+from .source import Source, Uncertainty
 from .units import in_electrons
 
 # Eight decades inside float32's range, which leaves room for sums over a frame.

@@ -1,0 +1,45 @@
+"""Stack the best frames of a field into a reference, and write it as FITS."""
+
+import argparse
+
+from ._options import add_subtraction_options, option_files, subtraction_options
+from ._outputs import add_overwrite, check_outputs
+from ._series import add_execution, add_frames, execution
+
+NAME = "reference"
+SUMMARY = "stack the best frames into a reference"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.usage = "%(prog)s FRAME... -o OUT.fits [options]"
+    add_frames(parser)
+    output = parser.add_argument_group("output")
+    output.add_argument(
+        "-o", "--output", required=True, metavar="OUT.fits", help="the reference"
+    )
+    add_overwrite(output)
+    add_execution(parser)
+    add_subtraction_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Check the output, stack, write and summarise."""
+    from .. import build_reference  # slow to load
+    from ..images.stack_header import stacked_members
+    from ..series.inputs import gather
+    from ..series.reference import write_reference
+
+    options, output = subtraction_options(arguments), arguments.output
+    frames = [entry.path for entry in gather(arguments.frames)]
+    check_outputs(
+        [output], inputs=[*frames, *option_files(arguments)], overwrite=arguments.overwrite
+    )
+    reference = build_reference(
+        frames, filter=arguments.filter, **execution(arguments), **options
+    )
+    write_reference(reference, output, overwrite=arguments.overwrite)
+    if not arguments.quiet:
+        names = sorted(member.name for member in stacked_members(reference.meta))
+        print(f"Stacked {len(names)} of {len(frames)} frames: {', '.join(names)}")
+        print(f"The pixels are those of {reference.meta['DIAGRID']}. Wrote {output}")

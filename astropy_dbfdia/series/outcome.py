@@ -1,0 +1,37 @@
+"""What a task returns for a frame: a result, or the reason why there is none."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._errors import DIAError, collected_doubts
+from .inputs import Entry
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A frame's ``record``, or None and the ``reason``; ``notes`` are doubts about it."""
+
+    record: Any = None
+    reason: str = ""
+    notes: list[str] = field(default_factory=list)
+
+
+def attempt(entry: Entry, work: Callable[[], Any]) -> Outcome:
+    """Do the work on a frame. A fault of that frame is its outcome, and any other raises."""
+    with collected_doubts() as doubts:
+        try:
+            return Outcome(work(), notes=list(dict.fromkeys(doubts)))
+        except FileNotFoundError as error:
+            raise DIAError(
+                f"{entry.path} is gone, or a worker cannot see it; every worker needs the "
+                "frames at the same path"
+            ) from error
+        except DIAError as error:
+            if isinstance(error.__cause__, OSError) and error.__cause__.errno:
+                raise  # the disk's fault, which another try may not meet
+            return Outcome(reason=str(error))
+        except (ArithmeticError, np.linalg.LinAlgError) as error:
+            return Outcome(reason=f"{entry.name} cannot be fitted ({error})")

@@ -1,0 +1,198 @@
+"""From a folder of frames to light curves."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+from astropy.nddata import CCDData
+
+from .._errors import DIAError, collected_doubts
+from .._files import whole_file
+from .._threads import own_threads
+from .._workers import Workers
+from ..images.reading import file_of, read_frame, read_image
+from . import roll
+from .inputs import gather, identified, image_key, one_entry
+from .reference import report_doubts
+from .result import LightCurves
+from .run import Run
+from .settings import checked_options, described
+from .shared import share
+from .star_list import requested_points
+from .survey import band_of
+from .workspace import AFRESH, CURVE_PLOT, REFERENCE, RESULTS, SCATTER_PLOT, Manifest, Workspace
+
+
+def light_curves(
+    frames: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    reference: Any = None,
+    positions: Any = None,
+    filter: str | None = None,
+    differences: bool = False,
+    overwrite: bool = False,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> LightCurves:
+    """Measure a light curve for every star in a series of frames.
+
+    A frame that cannot be used is recorded, with the reason, and skipped. Calling
+    this again on the same ``output`` resumes the run, and adds any new frames and
+    positions to it.
+
+    Parameters
+    ----------
+    frames : path, list or ImageFileCollection
+        A folder or a pattern such as ``"raw/*.fits"``, a list of paths or of images
+        in any form that `subtract` takes, or a `ccdproc.ImageFileCollection`. Each
+        header must give the time.
+    output : path, optional
+        The folder for the results. By default it is a temporary one, which lasts as
+        long as the result.
+    reference : image or path, optional
+        The frame to subtract; by default that of `build_reference`.
+    positions : array, SkyCoord or table, optional
+        Places to measure besides the stars, in the forms that `psf_photometry`
+        takes, or a list of such. Pixels are the reference's, counted from 0.
+    filter : str, optional
+        Use the frames with this filter; by default the reference's, or the commonest.
+    differences : bool, optional
+        Whether to write each difference image too.
+    overwrite : bool, optional
+        Whether to discard an earlier run in ``output`` and start again.
+    jobs : int, optional
+        The number of processes; by default one for each core.
+    executor : concurrent.futures.Executor, optional
+        Where to run the work instead. Its workers must see the frames' files.
+    scheduler : str, optional
+        The address of a Dask distributed scheduler to use instead.
+    progress : bool, optional
+        Whether to show progress bars; by default only in a terminal or a notebook.
+    **options
+        Those of `subtract`, for every frame. The frames are aligned under either
+        protocol, unless ``align`` is false.
+
+    Returns
+    -------
+    LightCurves
+        The stars, the frames and the curves.
+
+    Raises
+    ------
+    DIAError
+        If an option or a path is unusable, or no frame is; or if ``output`` holds a
+        run with other options or another reference.
+
+    Warns
+    -----
+    DIAWarning
+        If frames are left out, have changed, or have several filters.
+    """
+    checked = checked_options(options)
+    workers = Workers(jobs, executor, scheduler, progress)
+    ours = [] if output is None else [Path(output, name) for name in (REFERENCE, *RESULTS)]
+    entries = gather(frames, leave_out=ours)
+    given = None if reference is None else read_frame(reference)
+    folder = tempfile.mkdtemp(prefix="dbfdia-") if output is None else output
+    space = Workspace(folder)
+    try:
+        with workers, space.locked(), own_threads():
+            is_path = isinstance(reference, str | os.PathLike)
+            in_place = is_path and _same(
+                file_of(os.fsdecode(reference)), space.folder / REFERENCE
+            )
+            wanted = Manifest(described(checked), given=_key(given), band=filter)
+            if reference is not None:
+                wanted.own_key = identified([one_entry(reference)])[0].key
+            earlier = None if overwrite else _earlier(space, wanted, in_place)
+            manifest = earlier or wanted
+            manifest.differences |= bool(differences)
+
+            run = Run(space, manifest, checked, workers, fresh=earlier is None)
+            run.survey(roll.call_roll(entries, manifest.entries), _band(space, manifest, given))
+            run.begin(keep_reference=in_place)
+            shared = share(run.reference(given, in_place=in_place), manifest.own_key, checked)
+            points, names = requested_points(positions, shared)
+            stars = run.list_stars(shared, run.fit(shared), points, names)
+            run.measure(shared, stars)
+            run.finish(shared, stars)
+            result = LightCurves.read(space.folder)
+            if output is not None:
+                _draw(result)
+    except BaseException:
+        if output is None:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if output is None:
+        weakref.finalize(result, shutil.rmtree, folder, ignore_errors=True)
+    roll.warn_of_unlisted(run.rows)
+    report_doubts([row.reason for row in run.rows], [n for row in run.rows for n in row.notes])
+    return result
+
+
+def _same(one: Path, other: Path) -> bool:
+    return other.exists() and one.samefile(other)
+
+
+def _key(image: Any) -> str:
+    with collected_doubts():
+        return "" if image is None else image_key(read_image(image, "the reference"))
+
+
+def _earlier(space: Workspace, wanted: Manifest, in_place: bool) -> Manifest | None:
+    """Return the manifest of the run to resume, if there is one and this call agrees with it."""
+    earlier, folder = space.read_manifest(), space.folder
+    if earlier is None:
+        for name in RESULTS + (() if in_place else (REFERENCE,)):
+            if os.path.lexists(folder / name):
+                raise DIAError(
+                    f"{folder / name} exists, and is not from a run that can be resumed; {AFRESH}"
+                )
+        return None
+    if not earlier.reference:
+        return None  # it made nothing worth keeping
+    before, now = ({**m.options, "filter": repr(m.band)} for m in (earlier, wanted))
+    # An option that an earlier version lacked cannot have been changed from its default.
+    for name in before.keys() & now.keys():
+        if before[name] != now[name]:
+            raise DIAError(
+                f"the run in {folder} has {name}={before[name]}, and this one {name}={now[name]}; "
+                f"give the same options, or {AFRESH}"
+            )
+    if not (folder / REFERENCE).is_file() or _key(folder / REFERENCE) != earlier.reference:
+        raise DIAError(f"{folder / REFERENCE} has changed or gone since its run; {AFRESH}")
+    if wanted.given not in ("", earlier.given, earlier.reference):
+        raise DIAError(f"the run in {folder} has another reference; give that one, or {AFRESH}")
+    return earlier
+
+
+def _band(space: Workspace, manifest: Manifest, given: CCDData | None) -> str:
+    """Return the filter of the reference, if there is one yet."""
+    if manifest.reference:
+        with collected_doubts():
+            given = read_frame(space.folder / REFERENCE)
+    return "" if given is None else band_of(given.meta)
+
+
+def _draw(result: LightCurves) -> None:
+    from matplotlib.figure import Figure  # slow to import
+
+    from . import pictures
+
+    for name, draw in (
+        (CURVE_PLOT, pictures.draw_curve),
+        (SCATTER_PLOT, pictures.draw_scatter),
+    ):
+        # Without pyplot, this needs no display and leaves the caller's figures alone.
+        figure = Figure(**pictures.FIGURE)
+        draw(figure.add_subplot(), result)
+        with whole_file(result.folder / name, True) as partial:
+            figure.savefig(partial)

@@ -1,0 +1,275 @@
+"""The result of a run, read back from its folder."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.table import QTable, Table, vstack
+from astropy.time import Time
+from astropy.timeseries import TimeSeries
+
+from .._errors import DIAError
+from ..images.reading import read_frame
+from ..photometry.positions import pixel_positions
+from .tables import FORMAT, FORMAT_KEY, RUN_KEY
+from .workspace import CURVES, FRAMES, REFERENCE, STARS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TEXT = "file", "filter", "verdict", "reason", "findings", "origin", "name"
+N_PRINTED = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LightCurves:
+    """The light curves of a field, from `light_curves` or `LightCurves.read`.
+
+    The curves stay on disk until `star` asks for one, so a run of any size opens.
+
+    Attributes
+    ----------
+    folder : pathlib.Path
+        Where the files are.
+    stars : QTable
+        A row for each star, the most variable first. Its ``x`` and ``y`` are on the
+        reference, counted from 0.
+    frames : QTable
+        A row for each frame, in order of time, with the rejected ones.
+    """
+
+    folder: Path
+    stars: QTable
+    frames: QTable
+
+    @classmethod
+    def read(cls, folder: str | os.PathLike[str]) -> "LightCurves":
+        """Open the folder of a finished run.
+
+        Parameters
+        ----------
+        folder : str or path
+            The run's ``output``.
+
+        Returns
+        -------
+        LightCurves
+            Its stars, frames and curves.
+
+        Raises
+        ------
+        DIAError
+            If a file is missing or damaged, or is from a later version.
+        """
+        folder = Path(folder).expanduser().absolute()
+        result = cls(folder, _table(folder / STARS), _table(folder / FRAMES))
+        result._rows(1)
+        return result
+
+    @cached_property
+    def reference(self) -> CCDData:
+        """The reference, whose pixels and flux scale the stars have."""
+        frame = read_frame(self.folder / REFERENCE)
+        if frame.uncertainty is not None:
+            frame.uncertainty = frame.uncertainty.represent_as(StdDevUncertainty)
+        return frame
+
+    def star(self, id: int) -> TimeSeries:
+        """Return one star's light curve.
+
+        Parameters
+        ----------
+        id : int
+            The star's ``id`` in `stars`.
+
+        Returns
+        -------
+        astropy.timeseries.TimeSeries
+            A row for each frame that was used: ``time`` (mid-exposure, UTC),
+            ``bjd_tdb`` if the pointing is known, ``flux``, ``flux_diff``,
+            ``flux_err``, ``flags`` (0 is good; see `PhotometryFlag`) and ``frame``.
+
+        Raises
+        ------
+        DIAError
+            If there is no such star.
+        """
+        if not isinstance(id, Integral) or not 1 <= id <= len(self.stars):
+            raise DIAError(f"there is no star {id!r}; give an id from 1 to {len(self.stars)}")
+        rows = self._rows(int(id))
+        time = Time(*rows["time"].T, format="jd", scale="utc")
+        time.format = "isot"
+        curve = TimeSeries(time=time, meta={"id": int(id)})
+        if "bjd_tdb" in (rows.dtype.names or ()):
+            curve["bjd_tdb"] = rows["bjd_tdb"]
+        for name in ("flux", "flux_diff", "flux_err"):
+            curve[name] = u.Quantity(rows[name], self.stars["flux"].unit, dtype=float)
+        curve["flags"], curve["frame"] = rows["flags"].astype(int), rows["frame"].astype(int)
+        return curve
+
+    __getitem__ = star
+
+    def nearest(self, position: Any) -> int:
+        """Return the id of the star nearest to a position.
+
+        Parameters
+        ----------
+        position : (float, float) or SkyCoord
+            The x and y on the reference, counted from 0, or a place on the sky.
+
+        Returns
+        -------
+        int
+            The star's ``id``.
+        """
+        points = pixel_positions(position, self.reference.wcs)[0]
+        if len(points) != 1 or not np.isfinite(points).all():
+            raise DIAError(
+                "the position is not usable; give one (x, y), or one SkyCoord in the field"
+            )
+        distances = np.hypot(self.stars["x"] - points[0, 0], self.stars["y"] - points[0, 1])
+        return int(self.stars["id"][distances.argmin()])
+
+    def plot(self, id: int | None = None) -> "Figure":
+        """Draw a light curve.
+
+        Parameters
+        ----------
+        id : int, optional
+            The star; by default the most variable.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new pyplot figure.
+        """
+        from matplotlib import pyplot  # slow to import
+
+        from . import pictures
+
+        figure, axes = pyplot.subplots(**pictures.FIGURE)
+        pictures.draw_curve(axes, self, id)
+        return figure
+
+    def plot_scatter(self) -> "Figure":
+        """Draw each star's scatter against its magnitude, beside its typical error.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new pyplot figure.
+        """
+        from matplotlib import pyplot  # slow to import
+
+        from . import pictures
+
+        figure, axes = pyplot.subplots(**pictures.FIGURE)
+        pictures.draw_scatter(axes, self)
+        return figure
+
+    def _rows(self, id: int) -> np.ndarray:
+        path, count = (
+            self.folder / CURVES,
+            np.count_nonzero(self.frames["verdict"] != "rejected"),
+        )
+        with _opened(path, "rb") as stream, fits.open(stream) as hdus:
+            header, start = hdus[1].header, hdus[1].fileinfo()["datLoc"]
+            _check_format(header.get(FORMAT_KEY), path)
+            if not header[RUN_KEY] == self.stars.meta["run"] == self.frames.meta["run"]:
+                raise DIAError(
+                    f"the tables in {self.folder} are not all from one run, or it has changed "
+                    "since they were read; let the run finish, and read it again"
+                )
+            dtype = hdus[1].columns.dtype.newbyteorder(">")
+            if path.stat().st_size < start + len(self.stars) * count * dtype.itemsize:
+                raise ValueError("it is cut short")
+            stream.seek(start + (id - 1) * count * dtype.itemsize)
+            rows = np.frombuffer(stream.read(count * dtype.itemsize), dtype)
+        return rows.astype(dtype.newbyteorder("="))
+
+    def __len__(self) -> int:
+        return len(self.stars)
+
+    def __iter__(self) -> Iterator[TimeSeries]:
+        return map(self.star, self.stars["id"])
+
+    def __repr__(self) -> str:
+        return f"<LightCurves: {len(self.stars)} stars, {len(self.frames)} frames, in {self.folder}>"
+
+    def __str__(self) -> str:
+        verdicts = list(self.frames["verdict"])
+        counts = ", ".join(
+            f"{verdicts.count(word)} {word}"
+            for word in ("ok", "doubtful", "rejected")
+            if word in verdicts
+        )
+        lines = [f"{len(self.stars)} stars in {len(verdicts)} frames ({counts})"]
+        shown = Table(self.stars[self.stars["variability"] > 0][:N_PRINTED])
+        shown = vstack(
+            [shown, Table(self.stars[self.stars["origin"] == "requested"][:N_PRINTED])]
+        )
+        if len(shown):
+            formats = {"id": "d", "x": ".1f", "y": ".1f", "median_flux": ".5g"}
+            formats |= {
+                "scatter": ".3g",
+                "median_err": ".3g",
+                "variability": ".1f",
+                "origin": "s",
+            }
+            shown = shown[np.sort(np.unique(shown["id"], return_index=True)[1])][list(formats)]
+            for name, spec in formats.items():
+                shown[name].format = spec
+            lines += ["The most variable, and any that were asked for (x and y count from 0):"]
+            lines += shown.pformat(max_lines=-1, max_width=-1)
+        return "\n".join(lines)
+
+
+@contextmanager
+def _opened(path: Path, mode: str) -> Iterator[Any]:
+    """Yield an open file, which Astropy cannot take for a URL, and explain any failure."""
+    try:
+        encoding = None if "b" in mode else "utf-8"
+        with (
+            path.open(mode, encoding=encoding) as stream,
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield stream
+    except DIAError:
+        raise
+    except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
+        raise DIAError(
+            f"cannot open {path}: {error.strerror}; give the folder of a finished run"
+        ) from error
+    except (OSError, ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
+        cause = " ".join(str(error).split())[:80]
+        raise DIAError(f"{path} is damaged ({cause}); run the same command again") from error
+
+
+def _table(path: Path) -> QTable:
+    with _opened(path, "r") as stream:
+        table = Table.read(stream.read().split("\n"), format="ascii.ecsv")
+        _check_format(table.meta.get("format"), path)
+        for name in set(_TEXT) & set(table.colnames):
+            # ECSV cannot tell empty text from a missing value.
+            table[name] = np.ma.filled(table[name], "")
+        return QTable(table)
+
+
+def _check_format(number: Any, path: Path) -> None:
+    if not isinstance(number, int):
+        raise DIAError(f"{path} was not written by astropy-dbfdia; give the folder of a run")
+    if number > FORMAT:
+        raise DIAError(
+            f"{path} has format {number}, and this version reads up to format {FORMAT}; "
+            "upgrade astropy-dbfdia"
+        )

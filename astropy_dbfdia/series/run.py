@@ -1,0 +1,242 @@
+"""The steps of a run, each of which does only what its workspace lacks."""
+
+import hashlib
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from .._errors import DIAError, collected_doubts, warn
+from .._files import scratch_folder
+from .._workers import Task, Workers
+from ..images.reading import Image, read_image
+from ..images.stack_header import stacked_members
+from ..photometry.crowded import Catalogue
+from ..photometry.flags import PhotometryFlag
+from ..subtraction.options import Options
+from . import roll
+from .calibration import calibrate
+from .changes import agreed_sources
+from .inputs import image_key
+from .matrix import Matrix
+from .outcome import Outcome
+from .reference import nothing_usable, stack_frames, write_reference
+from .roll import Row
+from .shared import Shared, catalogue
+from .star_list import StarList, listed, with_requested, with_sources
+from .statistics import star_statistics
+from .subtracting import Fitted, Measured, fit_frame, measure_frame
+from .survey import Survey, other_bands, survey
+from .tables import Tables, frame_table, star_table
+from .workspace import AFRESH, REFERENCE, Manifest, Workspace
+
+
+class Run:
+    """One call's work on a folder. ``fresh`` means that nothing in it is to be reused."""
+
+    def __init__(
+        self,
+        space: Workspace,
+        manifest: Manifest,
+        options: Options,
+        workers: Workers,
+        fresh: bool,
+    ) -> None:
+        self.space, self.manifest, self.options = space, manifest, options
+        self.workers, self.fresh = workers, fresh
+        self.rows: list[Row] = []
+        self._unsaved: dict[str, Outcome] = {}
+        self._replaced: list[Row] = []
+
+    def _usable(self) -> list[Row]:
+        """Return the frames that are not rejected, of which there must be some."""
+        if rows := [row for row in self.rows if not row.reason]:
+            return rows
+        raise nothing_usable([row.reason for row in self.rows])
+
+    def _stored(self, row: Row, step: str, kind: type) -> Outcome | None:
+        return self.space.load(f"{row.entry.key}.{step}", kind)
+
+    def _to_do(self, rows: list[Row]) -> list[Row]:
+        """Return those of some unfinished frames that can be read, and reject the rest."""
+        for row in rows:
+            if not row.at_hand:
+                row.reason = f"{row.entry.name} was not finished, and is no longer to hand"
+        return [row for row in rows if row.at_hand]
+
+    def survey(self, rows: list[Row], usual_band: str) -> None:
+        """Look at each frame, and decide which belong in the run."""
+        self.rows, unsaved, missing = rows, {}, []
+        for row in self._usable():
+            outcome = None if self.fresh else self._stored(row, "survey", Survey)
+            if outcome is None:
+                missing.append(row)
+            else:
+                row.survey = outcome.record
+                row.take(outcome)
+        missing = self._to_do(missing)
+        tasks: list[Task] = [(survey, row.entry.portable) for row in missing]
+        for index, outcome in self.workers.run(self.options, tasks, "Reading"):
+            missing[index].survey = outcome.record
+            missing[index].take(outcome)
+            unsaved[f"{missing[index].entry.key}.survey"] = outcome
+
+        replaced = roll.superseded(rows, self.manifest.entries)
+        self._check_not_stacked(replaced)
+        self.rows = [row for row in rows if all(row is not old for old in replaced)]
+        roll.rename(self.rows)
+        roll.reject_untimed(self.rows)
+        surveys = {row.entry.key: row.survey for row in self._usable() if row.survey}
+        unwanted = other_bands(surveys, self.manifest.band, usual_band)
+        for row in self._usable():
+            if row.entry.key in unwanted:
+                row.reason = f"{row.entry.name} is left out: {unwanted[row.entry.key]}"
+        self._unsaved, self._replaced = unsaved, replaced
+
+    def _check_not_stacked(self, replaced: list[Row]) -> None:
+        for row in replaced:
+            if row.entry.key in self.manifest.stacked:
+                raise DIAError(
+                    f"{row.entry.name} has changed since it was stacked into the reference of "
+                    f"{self.space.folder}; {AFRESH}"
+                )
+        if replaced:
+            warn(
+                f"{len(replaced)} frames, such as {replaced[0].entry.name}, have changed since "
+                "the earlier run, and are measured again"
+            )
+
+    def begin(self, *, keep_reference: bool) -> None:
+        """Make the first changes to the folder, now that the frames are known to be usable."""
+        if self.fresh:
+            self.space.clear(keep_reference=keep_reference)
+        self.manifest.entries = [row.entry for row in self.rows]
+        self.space.write_manifest(self.manifest)
+        for row in self._replaced:
+            self.space.forget(row.entry)
+        for name, outcome in self._unsaved.items():
+            self.space.save(name, outcome)
+
+    def reference(self, given: CCDData | None, *, in_place: bool) -> Image:
+        """Return the reference as its file holds it, so that a resumed run has the same."""
+        path, manifest = self.space.folder / REFERENCE, self.manifest
+        if not manifest.reference and not in_place:
+            if given is None:
+                rows = self._to_do(self._usable())
+                surveys = {row.entry.key: row.survey for row in rows if row.survey}
+                entries = [row.entry for row in rows]
+                given = stack_frames(
+                    entries, surveys, self.options, self.workers, self.space.work
+                )
+                manifest.stacked = [member.key for member in stacked_members(given.meta)]
+            write_reference(given, path, overwrite=True)
+        with collected_doubts():
+            image = read_image(path, "the reference")
+        if not manifest.reference:
+            manifest.reference = image_key(image)
+            self.space.write_manifest(manifest)
+        return image
+
+    def fit(self, shared: Shared) -> Catalogue:
+        """Fit each frame's kernel, and meanwhile find the reference's stars."""
+        missing = []
+        for row in self._usable():
+            row.share = shared.shares.get(row.entry.key, 0.0)
+            if (outcome := self._stored(row, "fit", Fitted)) is None:
+                missing.append(row)
+            else:
+                self._take_fit(row, outcome)
+        missing, stars = self._to_do(missing), self.space.load("catalogue", Catalogue)
+        first: list[Task] = [(catalogue, lambda: None)] * (stars is None)
+        tasks = first + [(fit_frame, row.entry.portable) for row in missing]
+        for index, result in self.workers.run(shared, tasks, "Subtracting"):
+            if index < len(first):
+                self.space.save("catalogue", stars := Outcome(result))
+            else:
+                row = missing[index - len(first)]
+                self.space.save(f"{row.entry.key}.fit", result)
+                self._take_fit(row, result)
+        roll.reject_spoiled(self.rows)
+        assert stars is not None
+        return stars.record
+
+    @staticmethod
+    def _take_fit(row: Row, outcome: Outcome) -> None:
+        row.take(outcome)
+        if outcome.record is not None:
+            row.fitted = roll.Verdict(**outcome.record.verdict)
+
+    def _record(self, row: Row, step: str, kind: type) -> Any:
+        outcome = self._stored(row, step, kind)
+        if outcome is None:
+            raise DIAError(f"{self.space.work} was changed during the run; run it again")
+        return outcome.record
+
+    def list_stars(
+        self, shared: Shared, known: Catalogue, points: np.ndarray, names: np.ndarray
+    ) -> StarList:
+        """Add to the reference's stars the positions asked for and the sources that changed."""
+        stored = self.space.load("stars", StarList)
+        stars = stored.record if stored else listed(known)
+        stars = with_requested(stars, points, names, shared, known)
+        rows = sorted(self._usable(), key=lambda row: (row.mjd, row.entry.key))
+        changes = [self._record(row, "fit", Fitted).changes for row in rows]
+        sources = agreed_sources(changes, shared.field.fwhm, int(np.prod(shared.field.shape)))
+        stars = with_sources(stars, sources, shared, known)
+        if len(stars) == 0:
+            raise DIAError("the reference has no star that can be measured; give positions")
+        self.space.save("stars", Outcome(stars))
+        return stars
+
+    def measure(self, shared: Shared, stars: StarList) -> None:
+        """Measure every star in each frame that has not been measured for this list."""
+        request, missing = stars.request(self.manifest.differences), []
+        for row in self._usable():
+            stored = self._stored(row, "flux", Measured)
+            done = stored is not None and stored.record.signature == request.signature
+            if request.differences and not self.space.difference(row.entry).exists():
+                done = False
+            # A frame that is gone keeps the stars that it had.
+            if not done and (row.at_hand or stored is None):
+                missing.append(row)
+        missing = self._to_do(missing)
+
+        def item(row: Row) -> Any:
+            return row.entry.portable(), self._record(row, "fit", Fitted)
+
+        tasks: list[Task] = [(measure_frame, partial(item, row)) for row in missing]
+        for index, outcome in self.workers.run((shared, request), tasks, "Measuring"):
+            row = missing[index]
+            row.take(outcome)
+            if outcome.record is not None:
+                measured, difference = outcome.record
+                if difference is not None:
+                    self.space.save_difference(row.entry, difference)
+                self.space.save(f"{row.entry.key}.flux", Outcome(measured))
+
+    def finish(self, shared: Shared, stars: StarList) -> None:
+        """Calibrate the measurements, and write the tables."""
+        self.rows.sort(key=lambda row: (np.nan_to_num(row.mjd, nan=np.inf), row.entry.key))
+        used, description = self._usable(), shared.reference.description
+
+        def load(frame: int) -> Measured:
+            found = self._record(used[frame], "flux", Measured)
+            absent = 0, len(stars) - len(found.flags)
+            values = np.pad(found.values, [(0, 0), absent], constant_values=np.nan)
+            flags = np.pad(found.flags, absent, constant_values=PhotometryFlag.OFF_IMAGE)
+            return replace(found, values=values, flags=flags)
+
+        keys = [stars.request(False).signature, *(row.entry.key for row in self.rows)]
+        with scratch_folder(self.space.work) as folder:
+            matrix = Matrix(folder / "matrix", len(used), len(stars))
+            calibration = calibrate(load, stars, shared.field.shape, matrix)
+            figures = star_statistics(matrix, stars.points, shared.field.fwhm)
+            Tables(
+                star_table(stars, figures, description.unit, description.wcs),
+                frame_table(self.rows, calibration),
+                matrix,
+                hashlib.sha256(" ".join(keys).encode()).hexdigest()[:24],
+                self.manifest.options,
+            ).write(self.space.folder)

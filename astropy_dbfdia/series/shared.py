@@ -1,0 +1,58 @@
+"""The reference as the workers hold it, with all the work on it done once."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._errors import DIAError
+from ..images.psf import MeasuredPSF, measure_psf
+from ..images.reading import Image
+from ..images.spikes import mask_spikes
+from ..images.stack_header import stacked_members
+from ..photometry.crowded import Catalogue, fit_stars
+from ..subtraction.options import Options
+from ..subtraction.prepared import Prepared, prepare
+from ..subtraction.psf import PSFField, or_analytic, plain_field
+from .survey import typical_star
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What every frame's subtraction needs.
+
+    ``psf`` is the reference's, as it was measured or given, and ``field`` is the same
+    ready to evaluate. ``shares`` gives, by key, each frame's weight in the reference.
+    """
+
+    reference: Prepared
+    psf: MeasuredPSF | np.ndarray
+    field: PSFField
+    shares: dict[str, float]
+    options: Options
+
+
+def share(image: Image, key: str, options: Options) -> Shared:
+    """Prepare a reference; ``key`` identifies it among the frames, if it is one of them."""
+    reference = prepare(image, options, is_target=False)
+    frame = reference.frame
+    if len(reference.stars) == 0:
+        raise DIAError(f"no stars are found in {frame.name}; give another reference")
+    profile = typical_star(reference)
+    if options.robust and options.clip:
+        mask_spikes(frame, profile.flank)
+    psf: MeasuredPSF | np.ndarray | None = image.psf
+    if psf is None:
+        psf = or_analytic(measure_psf(frame, reference.stars), profile.fwhm, frame.data.shape)
+    shares = {member.key: member.share for member in stacked_members(image.header)}
+    return Shared(
+        replace(reference, despiked=True, splines=[]),
+        psf,
+        plain_field(psf, frame.data.shape, profile.fwhm),
+        shares or {key: 1.0},
+        options,
+    )
+
+
+def catalogue(shared: Shared, _: None) -> Catalogue:
+    """Find and fit the reference's stars; this is a task."""
+    return fit_stars(shared.reference.frame, shared.field)

@@ -1,0 +1,92 @@
+"""How much each star varies."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .matrix import Matrix
+
+NAMES = "n_points", "median_diff", "scatter", "median_err", "reduced_chi2", "variability"
+# A star within this many FWHM of a more variable one, whose curve follows that one's
+# this closely, only echoes it. So many of the most variable stars are checked.
+ECHO_DISTANCE, ECHO_CORRELATION, N_CHECKED = 3.0, 0.7, 300
+# Below this variability a star has no echo that could matter.
+LEAST_LOUD = 1.5
+FEWEST_SHARED = 6
+
+
+def masked_median(values: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Return the median of each row's good values, or NaN."""
+    count = good.sum(axis=1, keepdims=True)
+    ordered = np.sort(np.where(good, values, np.nan), axis=1)
+    middle = np.hstack([np.maximum(count - 1, 0) // 2, count // 2])
+    return np.take_along_axis(ordered, middle, axis=1).mean(axis=1)
+
+
+def curve_statistics(flux: np.ndarray, error: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """Return the figures in `NAMES` for curves, which are rows in order of time."""
+    good = flags == 0
+    count, median = good.sum(axis=1), masked_median(flux, good)
+    freedom = np.where(count > 1, count - 1, np.nan)
+    misses = flux - median[:, None]
+    # The median absolute deviation of n normal values is low by about 0.8 / n.
+    scatter = 1.4826 * masked_median(np.abs(misses), good) * count / (freedom + 0.2)
+    weights = np.where(good, error, np.inf) ** -2.0
+    misses = np.where(good, misses, 0)
+    mean = (weights * misses).sum(axis=1) / weights.sum(axis=1).clip(np.finfo(float).tiny)
+    pulls = (misses - mean[:, None]) * np.sqrt(weights)
+    chi2 = (pulls**2).sum(axis=1) / freedom
+    variability = _variability(misses * np.sqrt(weights), good)
+    return np.array([count, median, scatter, masked_median(error, good), chi2, variability])
+
+
+def _variability(pulls: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Return the rms of the real variation, in units of the errors.
+
+    Its square is estimated in two ways, which count equally: the excess of χ², and the
+    product of successive points, to which outliers and wrong errors add nothing.
+    """
+    count = good.sum(axis=1)
+    pulls = np.take_along_axis(pulls, np.argsort(~good, axis=1, kind="stable"), axis=1)
+    # The worst point, and one more in each hundred, counts no more than the next.
+    trimmed = np.where(count > 3, 1 + count // 100, 0)[:, None]
+    limit = np.take_along_axis(-np.sort(-np.abs(pulls), axis=1), trimmed, axis=1)
+    pulls, freedom = pulls.clip(-limit, limit), np.maximum(count - 1, 1)
+    power = ((pulls**2).sum(axis=1) + np.vecdot(pulls[:, 1:], pulls[:, :-1])) / freedom
+    # Chance alone scatters the estimate by about 1 / √n, and a short curve proves less.
+    excess = (power - 1) / 2 - 1 / np.sqrt(freedom)
+    return np.sqrt(excess.clip(0) * count / pulls.shape[1]) * (count > 1)
+
+
+def star_statistics(matrix: Matrix, points: np.ndarray, fwhm: float) -> dict[str, np.ndarray]:
+    """Return the figures in `NAMES`, and ``echo_of``, for every star."""
+    figures = np.hstack([curve_statistics(*matrix.read(block)) for block in matrix.blocks()])
+    table = dict(zip(NAMES, figures, strict=True))
+    table["n_points"] = table["n_points"].astype(int)
+    table["echo_of"] = np.zeros(len(points), int)
+    order = np.argsort(-table["variability"], kind="stable")
+    rank, tree = np.argsort(order), KDTree(points)
+    for loud in order[:N_CHECKED]:
+        if table["variability"][loud] < LEAST_LOUD or table["echo_of"][loud]:
+            continue
+        source, _, source_flags = matrix.read(slice(loud, loud + 1))
+        for star in tree.query_ball_point(points[loud], ECHO_DISTANCE * fwhm):
+            if rank[star] > rank[loud] and not table["echo_of"][star]:
+                flux, error, flags = matrix.read(slice(star, star + 1))
+                good = (flags | source_flags) == 0
+                left = _without(source[good], flux[good], error[good])
+                if left is not None:
+                    table["echo_of"][star] = loud + 1
+                    own = _variability(left[None], np.ones((1, len(left)), bool))[0]
+                    table["variability"][star] = min(own, table["variability"][star])
+    return table
+
+
+def _without(source: np.ndarray, flux: np.ndarray, error: np.ndarray) -> np.ndarray | None:
+    """Return a curve's pulls about the best multiple of another, if that explains it."""
+    if len(flux) < FEWEST_SHARED:
+        return None
+    ours, theirs = ((f - np.average(f, weights=error**-2)) / error for f in (flux, source))
+    overlap, power = ours @ theirs, theirs @ theirs
+    if overlap**2 <= ECHO_CORRELATION**2 * power * (ours @ ours):
+        return None
+    return ours - theirs * overlap / power

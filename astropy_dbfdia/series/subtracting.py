@@ -1,0 +1,178 @@
+"""The two tasks for each frame: fit its kernel, and later measure its stars.
+
+Which stars there are is known only once every difference has been searched. The
+differences would fill a disk, so the second task makes each again from its kernel.
+"""
+
+import io
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..images import mapping
+from ..photometry.flags import PhotometryFlag
+from ..photometry.linear import Fits
+from ..photometry.measurer import Measurer
+from ..subtraction.fit import PairFit
+from ..subtraction.pair import Pair, pair_frames
+from ..subtraction.pipeline import difference_of, fit_pair
+from ..subtraction.prepared import Prepared
+from .changes import find_changes
+from .inputs import Entry
+from .outcome import Outcome, attempt
+from .roll import Verdict
+from .shared import Shared
+from .survey import load
+
+# A frame's share of the reference is taken to be at most this, to leave it some noise.
+MOST_SHARE = 0.8
+# One pixel spoils a point if its χ² exceeds this, and this part of all the pixels',
+# and this many times the square of the star's signal to noise, for bright cores.
+SPIKE_CHI2, SPIKE_PART, SPIKE_LIGHT = 40.0, 0.15, 0.01**2
+_OF_THE_FIT = [field.name for field in fields(PairFit) if field.name != "pixels"]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A frame's kernel and verdict.
+
+    ``fit`` holds a `PairFit` but for its ``pixels``, whose x and y are two rows.
+    ``pairing`` is what the fit assumed of the pair. ``changes`` has a row of x, y on
+    the reference and significance for each source in the difference. ``verdict`` holds
+    a `Verdict`.
+    """
+
+    fit: dict[str, Any]
+    pixels: np.ndarray
+    radius: int
+    pairing: np.ndarray
+    changes: np.ndarray
+    verdict: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The (x, y) on the reference to measure, and of the sources that are known to vary."""
+
+    points: np.ndarray
+    changing: np.ndarray
+    signature: str
+    differences: bool
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A frame's fluxes on the reference's scale, for the `Request` with a ``signature``.
+
+    The rows of ``values`` are ``flux``, ``error``, ``steady`` and ``light`` of `Fits`.
+    """
+
+    signature: str
+    values: np.ndarray
+    flags: np.ndarray
+
+
+def fit_frame(shared: Shared, entry: Entry) -> Outcome:
+    """Subtract the reference from a frame, and search the difference; this is a task."""
+    return attempt(entry, lambda: _fitted(shared, entry))
+
+
+def measure_frame(shared: tuple[Shared, Request], item: tuple[Entry, Fitted]) -> Outcome:
+    """Measure a frame, and give its difference's file if that is wanted; this is a task."""
+    return attempt(item[0], lambda: _measured(*shared, *item))
+
+
+def _quieter(shared: Shared, entry: Entry) -> float:
+    """Return the part of a difference's variance that is left if its frame is in the stack.
+
+    With a share w, a frame's noise σ² is subtracted in part from itself. That leaves
+    (1 − w) σ², where independent frames would give (1 + w) σ².
+    """
+    weight = min(shared.shares.get(entry.key, 0.0), MOST_SHARE)
+    return (1 - weight) / (1 + weight) if shared.options.robust else 1.0
+
+
+def _pair(shared: Shared, entry: Entry) -> Pair:
+    frames, part = [load(entry, shared.options), shared.reference], _quieter(shared, entry)
+
+    def quieter(prepared: Prepared) -> Prepared:
+        noise = prepared.frame.noise.converted(1.0, part)
+        return replace(prepared, frame=replace(prepared.frame, noise=noise))
+
+    target, reference = map(quieter, frames) if part < 1 else frames
+    return pair_frames(target, reference, shared.options, align=shared.options.align)
+
+
+def _pairing(pair: Pair) -> np.ndarray:
+    source, registration = pair.source, pair.registration
+    scalars = pair.swapped, registration.resampled, source.margin, np.log(source.factor)
+    return np.append(scalars, registration._coefficients)
+
+
+def _fitted(shared: Shared, entry: Entry) -> Fitted:
+    pair = _pair(shared, entry)
+    fit = fit_pair(pair, shared.options)
+    difference = difference_of(pair, fit, shared.options)
+    solution, quality = difference.solution, difference.quality
+    verdict = Verdict(
+        scale=solution.scale,
+        scale_error=solution.scale_error,
+        n_basis=int(solution.design.sum()),
+        bright_residual=quality.bright_residual,
+        ok=quality.ok,
+        findings=[finding.message for finding in quality.findings],
+    )
+    return Fitted(
+        fit={name: getattr(fit, name) for name in _OF_THE_FIT},
+        pixels=np.array([fit.pixels.x, fit.pixels.y], np.uint16),
+        radius=fit.pixels.radius,
+        pairing=_pairing(pair),
+        changes=find_changes(Measurer(difference, shared.psf, relative=True)),
+        verdict=asdict(verdict),
+    )
+
+
+def _restored(fitted: Fitted, pair: Pair, shared: Shared) -> PairFit:
+    pairing = _pairing(pair)
+    if pairing.shape != fitted.pairing.shape or np.abs(pairing - fitted.pairing).max() > 1e-5:
+        # Another machine's rounding has tipped a decision, so the kernel no longer fits.
+        return fit_pair(pair, shared.options)
+    x, y = fitted.pixels.astype(int)
+    return PairFit(pixels=pair.pixels(x, y, fitted.radius), **fitted.fit)
+
+
+def _measured(
+    shared: Shared, request: Request, entry: Entry, fitted: Fitted
+) -> tuple[Measured, bytes | None]:
+    pair = _pair(shared, entry)
+    difference = difference_of(pair, _restored(fitted, pair, shared), shared.options)
+    del pair
+    measurer = Measurer(difference, shared.psf, relative=True)
+    points, changing = (
+        np.column_stack(difference.registration.to_target(*given.T))
+        for given in (request.points, request.changing)
+    )
+    on_image = mapping.inside(points, difference.shape)
+    points = points[on_image]
+    fits = measurer.fitter.fit(points, jointly=changing)
+
+    values = np.full((4, len(on_image)), np.nan, np.float32)
+    # A curve scatters by its frames' whole noise, whether or not they are in the stack.
+    error = fits.error / np.sqrt(_quieter(shared, entry))
+    scale = difference.solution.scale_at(*points.T)
+    values[:, on_image] = np.array([fits.flux, error, fits.steady, fits.light]) / scale
+    flags = np.full(len(on_image), PhotometryFlag.OFF_IMAGE, np.uint16)
+    flags[on_image] = measurer.flags(points, fits) | _spiked(fits) * PhotometryFlag.SHARP
+    measured = Measured(request.signature, values, flags)
+    if not request.differences:
+        return measured, None
+    stream = io.BytesIO()
+    difference.to_hdu().writeto(stream, output_verify="silentfix")
+    return measured, stream.getvalue()
+
+
+def _spiked(fits: Fits) -> np.ndarray:
+    """Tell which fits have a cosmic ray or a hot pixel under them."""
+    signal = (fits.light + np.abs(fits.flux)) / fits.error
+    return fits.worst > np.maximum(SPIKE_CHI2 + SPIKE_LIGHT * signal**2, SPIKE_PART * fits.chi2)

@@ -1,0 +1,153 @@
+"""A first look at each frame: its time, filter, seeing, sky and brightest stars."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+
+from .._errors import DIAError, warn
+from ..images.frame import Frame
+from ..images.reading.detector import exposure_time
+from ..images.reading.headers import value_of
+from ..images.sky import CELL
+from ..images.stars import Profile, Stars, cutouts, profile_stars, stack_profile
+from ..subtraction.options import Options
+from ..subtraction.prepared import Prepared, prepare
+from . import times
+from .inputs import Entry
+from .outcome import Outcome, attempt
+
+_FILTERS = (
+    "FILTER",
+    "FILTERS",
+    "FILTNAM",
+    "FILTNAME",
+    "BAND",
+    "INSFLNAM",
+    "ESO INS FILT1 NAME",
+)
+# Rough fluxes are summed within this many FWHM, which holds most of the light.
+APERTURE = 1.5
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What is known of a frame by itself. A figure that its header lacks is NaN.
+
+    ``stars`` has a row for each bright star: x, y, significance, whether it is
+    clean, and a rough flux. ``star_width`` is `Stars.fwhm`.
+    """
+
+    mjd: float
+    exposure: float
+    band: str
+    pointing: list[float]
+    shape: list[int]
+    fwhm: float
+    sky: float
+    sigma: float
+    star_width: float
+    stars: np.ndarray
+
+    def as_stars(self) -> Stars:
+        """Return the stars in the form that registration takes."""
+        x, y, significance, clean, _ = self.stars.T
+        return Stars(x, y, significance, clean > 0, self.star_width)
+
+
+def survey(options: Options, entry: Entry) -> Outcome:
+    """Look at one frame; this is a task."""
+    return attempt(entry, lambda: _survey(load(entry, options)))
+
+
+def load(entry: Entry, options: Options) -> Prepared:
+    """Read and prepare a frame, which must show stars."""
+    image = entry.read()
+    kind = str(value_of(image.header, "IMAGETYP")).strip()
+    if re.search("bias|zero|dark|flat", kind, re.I):
+        raise DIAError(f"{entry.name} is a calibration frame (IMAGETYP is {kind!r})")
+    prepared = prepare(image, options, is_target=True)
+    if len(prepared.stars) == 0:
+        raise DIAError(f"no stars are found in {entry.name}; it may be cloudy")
+    return prepared
+
+
+def typical_star(prepared: Prepared) -> Profile:
+    """Return the profile of a frame's best stars."""
+    stars = prepared.stars
+    best = profile_stars(stars, np.ones(len(stars), bool))
+    return stack_profile(prepared.frame, stars.x[best], stars.y[best], stars.significance[best])
+
+
+def _survey(prepared: Prepared) -> Survey:
+    frame, stars, header = prepared.frame, prepared.stars, prepared.description.header
+    fwhm, (x, y) = typical_star(prepared).fwhm, stars.positions.T
+    columns = (
+        x,
+        y,
+        stars.significance[: len(x)],
+        stars.clean[: len(x)],
+        _fluxes(frame, x, y, fwhm),
+    )
+    return Survey(
+        mjd=times.mid_exposure(header, frame.name),
+        exposure=exposure_time(header) or np.nan,
+        band=band_of(header),
+        pointing=times.pointing(header, prepared.description.wcs, frame.data.shape),
+        shape=list(frame.data.shape),
+        fwhm=fwhm,
+        sky=frame.sky,
+        sigma=frame.sigma,
+        star_width=stars.fwhm,
+        stars=np.column_stack(columns),
+    )
+
+
+def _fluxes(frame: Frame, x: np.ndarray, y: np.ndarray, fwhm: float) -> np.ndarray:
+    radius = max(2, round(APERTURE * fwhm))
+    offsets = np.arange(-radius, radius + 1)
+    light = cutouts(frame.data, x, y, radius) - cutouts(frame.mesh, x // CELL, y // CELL, 0)
+    return np.tensordot(light, np.hypot(offsets, offsets[:, None]) <= radius + 0.5, 2)
+
+
+def band_of(header: fits.Header) -> str:
+    """Return the name of the filter, or nothing."""
+    for keys in (*((key,) for key in _FILTERS), ("FILTER1", "FILTER2")):
+        values = [str(value).strip() for key in keys if (value := value_of(header, key))]
+        if any(values):
+            return " ".join(values)
+    return ""
+
+
+def other_bands(surveys: dict[str, Survey], wanted: str | None, usual: str) -> dict[str, str]:
+    """Choose one filter, and return why each frame in another is left out.
+
+    Without ``wanted``, it is the ``usual`` one if any frame has it, else the commonest.
+    Letter case counts, since r and R are different filters.
+    """
+    counts = Counter(found.band for found in surveys.values() if found.band)
+    listed = ", ".join(f"{band!r} ({count})" for band, count in counts.most_common())
+    if wanted is not None and str(wanted) not in counts:
+        raise DIAError(
+            f"no frame has the filter {wanted!r}; the frames have {listed or 'none in their headers'}"
+        )
+    if not counts:
+        return {}
+    band = usual if usual in counts else min(counts, key=lambda name: (-counts[name], name))
+    band = band if wanted is None else str(wanted)
+    if usual and usual != band:
+        warn(
+            f"the reference has the filter {usual!r} and the frames {band!r}; stars will not subtract"
+        )
+    if wanted is None and len(counts) > 1:
+        warn(
+            f"the frames have several filters: {listed}; only {band!r} is used, "
+            "so choose another with --filter (filter= in Python)"
+        )
+    return {
+        key: f"its filter is {found.band!r}, not {band!r}"
+        for key, found in surveys.items()
+        if found.band not in ("", band)
+    }

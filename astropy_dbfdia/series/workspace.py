@@ -1,0 +1,175 @@
+"""The output folder, and the work in it that lets a run resume.
+
+Every file appears whole or not at all, and one that is damaged anyway counts as
+missing. None holds a pickle.
+"""
+
+import json
+import os
+import re
+import shutil
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import DIAError
+from .._files import whole_file
+from .inputs import Entry
+from .outcome import Outcome
+
+FORMAT = 1
+REFERENCE, STARS, CURVES, FRAMES = (
+    "reference.fits",
+    "stars.ecsv",
+    "lightcurves.fits",
+    "frames.ecsv",
+)
+CURVE_PLOT, SCATTER_PLOT = "lightcurve.png", "scatter.png"
+RESULTS = STARS, CURVES, FRAMES, CURVE_PLOT, SCATTER_PLOT
+AFRESH = "start again with --overwrite (overwrite=True in Python), or use another folder"
+_DIFFERENCE = re.compile(r".*-[0-9a-f]{8}\.fits", re.DOTALL)
+
+
+@dataclass
+class Manifest:
+    """What a run was made from.
+
+    ``reference`` is the checksum of ``reference.fits`` once that is written, and
+    ``given`` that of the reference that the caller gave, if any. ``own_key`` is the key
+    of the latter as a frame, and ``stacked`` those of the frames that the run stacked.
+    """
+
+    options: dict[str, str]
+    given: str = ""
+    own_key: str = ""
+    reference: str = ""
+    stacked: list[str] = field(default_factory=list)
+    band: str | None = None
+    differences: bool = False
+    entries: list[Entry] = field(default_factory=list)
+
+
+class Workspace:
+    """A run's folder."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder).expanduser().absolute()
+        self.work = self.folder / "dbfdia-work"
+        self._manifest = self.work / "run.json"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Create the folder, and keep other runs out of it for the length of the block."""
+        try:
+            self.work.mkdir(parents=True, exist_ok=True)
+            lock = (self.work / "lock").open("a")
+        except OSError as error:
+            raise DIAError(
+                f"cannot use {self.folder} for the output: {error.strerror}; "
+                "give a folder that you can write to"
+            ) from error
+        with lock:
+            try:
+                import fcntl
+
+                # Unlike flock's, this lock does not pass to forked workers.
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except (BlockingIOError, PermissionError):
+                raise DIAError(
+                    f"another run is using {self.folder}; wait for it, or choose another folder"
+                ) from None
+            except (ImportError, OSError):
+                pass  # Windows and some network disks have no such locks
+            # What a killed run was in the middle of writing.
+            for folder in (self.folder, self.work, self.folder / "differences"):
+                for path in folder.glob(".partial-*"):
+                    shutil.rmtree(path) if path.is_dir() else path.unlink()
+            yield
+
+    def read_manifest(self) -> Manifest | None:
+        """Return what the run in the folder was made from, if there is one."""
+        if not self._manifest.exists():
+            return None
+        try:
+            stored = json.loads(self._manifest.read_text(encoding="utf-8"))
+            if stored.pop("format") <= FORMAT:
+                return Manifest(**stored | {"entries": [Entry(**e) for e in stored["entries"]]})
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise DIAError(f"{self._manifest} is damaged; {AFRESH}") from error
+        raise DIAError(f"{self.folder} is from a later version; upgrade astropy-dbfdia")
+
+    def write_manifest(self, manifest: Manifest) -> None:
+        """Record what the run is made from."""
+        names = "name", "path", "key", "stamp", "problem"
+        stored = vars(manifest) | {"format": FORMAT}
+        stored["entries"] = [
+            {name: getattr(e, name) for name in names} for e in manifest.entries
+        ]
+        with whole_file(self._manifest, True) as partial:
+            partial.write_text(json.dumps(stored, indent=1), encoding="utf-8")
+
+    def clear(self, *, keep_reference: bool) -> None:
+        """Delete the files of an earlier run, and no others."""
+        names = RESULTS + (() if keep_reference else (REFERENCE,))
+        differences = (self.folder / "differences").glob("*.fits")
+        # The manifest goes last, so that half a run is never taken for a new one.
+        for path in (
+            *(self.folder / name for name in names),
+            *(path for path in differences if _DIFFERENCE.fullmatch(path.name)),
+            *self.work.glob("*.npz"),
+            self._manifest,
+        ):
+            path.unlink(missing_ok=True)
+
+    def forget(self, entry: Entry) -> None:
+        """Delete what was made from a frame that has been replaced."""
+        for path in (*self.work.glob(f"{entry.key}.*.npz"), self.difference(entry)):
+            path.unlink(missing_ok=True)
+
+    def difference(self, entry: Entry) -> Path:
+        """Return where a frame's difference image goes."""
+        stem = re.sub(r"\.(fits?|fts)(\.\w+)?(?=\[|$)", "", entry.name, flags=re.I)
+        stem = re.sub(r"[^\w.+-]+", "_", stem).strip("_.")[:100]
+        return self.folder / "differences" / f"{stem}-{entry.key[:8]}.fits"
+
+    def save_difference(self, entry: Entry, content: bytes) -> None:
+        """Write a frame's difference image."""
+        path = self.difference(entry)
+        with suppress(OSError):  # whole_file explains it
+            path.parent.mkdir(exist_ok=True)
+        with whole_file(path, True) as partial:
+            partial.write_bytes(content)
+
+    def save(self, name: str, outcome: Outcome) -> None:
+        """Store an outcome, whose record is a dataclass of arrays and plain values."""
+        arrays: dict[str, Any] = {}
+
+        def set_aside(value: np.ndarray | np.generic) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            arrays[key := f"array{len(arrays)}"] = value
+            return {"array": key}
+
+        text = json.dumps(asdict(outcome), default=set_aside)
+        with whole_file(self.work / f"{name}.npz", True) as partial:
+            np.savez(partial, text=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+    def load(self, name: str, kind: Any) -> Outcome | None:
+        """Return a stored outcome with a record of some class, or None if it is missing."""
+        try:
+            with np.load(self.work / f"{name}.npz", allow_pickle=False) as arrays:
+                stored = json.loads(
+                    arrays["text"].tobytes(),
+                    object_hook=lambda value: (
+                        arrays[value["array"]] if "array" in value else value
+                    ),
+                )
+            record = stored.pop("record")
+            return Outcome(record and kind(**record), **stored)
+        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+            return None
