@@ -9,16 +9,19 @@ from scipy.spatial import KDTree
 
 from .. import _polynomial
 from .._threads import parallel_map
+from ..images import mapping
 from ..subtraction.covariance import Covariance, Part, spectrum
 from ..subtraction.extras import Extras
 from ..subtraction.psf import PSFField
 
 # The fit covers this many FWHM (paper, section 5.2).
 FIT_RADIUS = 2.0
+# For light curves it covers less: that takes half the time, and meets fewer neighbours.
+CURVE_RADIUS = 1.5
 # Up to this many other positions, between these distances in FWHM, are fitted too.
 MOST_NEIGHBOURS, RESOLVED, BLENDED = 4, 0.25, 2.0
 # A strong source still reaches the fitted circle from this many FWHM away.
-DISTURBING = 3.5
+DISTURBING = 3.0
 # Below this part of the PSF's weight on good pixels there is no measurement.
 LEAST_COVERED = 0.3
 # A star with more leverage than this cannot be told from the scale.
@@ -74,7 +77,10 @@ class LinearFitter:
         self, image: CCDData, extras: Extras, psf: PSFField, *, relative: bool = False
     ) -> None:
         self.image, self.extras, self.psf, self._relative = image, extras, psf, relative
-        self.radius = max(3, int(np.ceil(FIT_RADIUS * psf.fwhm)))
+        self.radius = max(
+            3, int(np.ceil((CURVE_RADIUS if relative else FIT_RADIUS) * psf.fwhm))
+        )
+        self._reach = DISTURBING if relative else BLENDED
         self._covariance = Covariance(extras)
         offsets = np.arange(-self.radius, self.radius + 1)
         self._circle = np.hypot(offsets, offsets[:, None]) <= self.radius + 0.5
@@ -104,7 +110,7 @@ class LinearFitter:
         sources = points
         if isinstance(jointly, np.ndarray):
             sources = jointly
-            neighbours = self._nearest(points, sources, DISTURBING)
+            neighbours = self._nearest(points, sources)
         elif jointly and len(points) > 1:
             neighbours, table[-1] = self._neighbours(points)
         counts = (neighbours >= 0).sum(axis=1)
@@ -132,13 +138,13 @@ class LinearFitter:
             crowd = np.flatnonzero(unresolved)
             nearby = tree.query(points[crowd], 8, distance_upper_bound=least)[1]
             distinct = np.append(distinct, crowd[nearby.min(axis=1) >= crowd])
-        found = self._nearest(points, points[distinct], BLENDED)
+        found = self._nearest(points, points[distinct])
         return np.append(distinct, -1)[found], unresolved
 
-    def _nearest(self, points: np.ndarray, sources: np.ndarray, reach: float) -> np.ndarray:
-        """Return the sources within ``reach`` FWHM of each point, padded with -1."""
+    def _nearest(self, points: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        """Return the sources that blend with each point, padded with -1."""
         distance, index = KDTree(sources).query(
-            points, MOST_NEIGHBOURS + 1, distance_upper_bound=reach * self.psf.fwhm
+            points, MOST_NEIGHBOURS + 1, distance_upper_bound=self._reach * self.psf.fwhm
         )
         found = np.where(
             (distance >= RESOLVED * self.psf.fwhm) & (index < len(sources)), index, -1
@@ -151,31 +157,42 @@ class LinearFitter:
         own = self.psf.stamps(points[:, 0], points[:, 1], self.radius)[:, self._circle]
         basis = [own, np.ones_like(own)]
         rows, columns = np.nonzero(self._circle)
+        # One size for all, so that the PSF needs one table for them.
+        reach = int(np.ceil(self._reach * self.psf.fwhm)) + 1
+        side = 2 * (self.radius + reach) + 1
         for other in others.swapaxes(0, 1):
-            dx, dy = (np.rint(points) - np.rint(other)).astype(int).T[..., None]
-            reach = int(max(np.abs(dx).max(), np.abs(dy).max()))
-            stamps = self.psf.stamps(other[:, 0], other[:, 1], self.radius + reach)
+            sources, which = np.unique(other, axis=0, return_inverse=True)
+            stamps = self.psf.stamps(sources[:, 0], sources[:, 1], side // 2)
+            corners = (np.rint(points) - np.rint(other) + reach).astype(int) @ (1, side)
             basis.append(
-                stamps[np.arange(len(points))[:, None], rows + dy + reach, columns + dx + reach]
+                stamps.take(
+                    (which.ravel() * side**2 + corners)[:, None] + rows * side + columns
+                )
             )
-        return np.stack(basis, axis=1)
+        return np.stack(basis, axis=1, dtype=self.image.data.dtype)
+
+    def _indices(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each circle's flat indices, the circles that cross an edge, and their rest."""
+        shape, centres = self.image.shape, np.rint(points).astype(int)
+        steps = np.argwhere(self._circle)[:, ::-1] - self.radius
+        flat = (centres @ (1, shape[1]))[:, None] + steps @ (1, shape[1])
+        edge = np.flatnonzero(~mapping.inside(centres, shape, self.radius))
+        wanted = centres[edge, None] + steps
+        flat[edge] = wanted.clip(0, np.array(shape[::-1]) - 1) @ (1, shape[1])
+        return flat, edge, mapping.inside(wanted, shape)
 
     def _batch(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         image, extras, (x, y) = self.image, self.extras, points.T
 
-        wanted = [
-            np.rint(c).astype(int)[:, None] + o - self.radius
-            for c, o in zip((y, x), np.nonzero(self._circle), strict=True)
-        ]
-        rows, columns = (at.clip(0, n - 1) for at, n in zip(wanted, image.shape, strict=True))
-        flat = rows * image.shape[1] + columns
+        flat, edge, on_image = self._indices(points)
 
         def cut(array: np.ndarray) -> np.ndarray:
-            return (
-                array.take(flat) if array.flags.c_contiguous else array[rows, columns]
-            ).astype(float)
+            if array.flags.c_contiguous:
+                return array.take(flat)
+            return array[np.divmod(flat, image.shape[1])]
 
-        good = (cut(image.mask) == 0) & (rows == wanted[0]) & (columns == wanted[1])
+        good = ~cut(image.mask)
+        good[edge] &= on_image
         data, basis = np.where(good, cut(image.data), 0), self._basis(points, others)
         weights = good / np.where(good, cut(image.uncertainty.array), 1) ** 2
         psf = basis[:, 0]
@@ -183,25 +200,28 @@ class LinearFitter:
         measurable = (covered > LEAST_COVERED) & (good.sum(axis=1) > 2 * basis.shape[1])
 
         weighted = basis * weights[:, None]
-        normal = weighted @ basis.mT
+        normal = (weighted @ basis.mT).astype(float)
         # A trace of a ridge stands in for a neighbour that is wholly masked.
-        ridge = 1e-12 * np.where(measurable, normal[:, 0, 0], 1e12)
-        estimators = (
-            np.linalg.inv(normal + ridge[:, None, None] * np.eye(basis.shape[1])) @ weighted
-        )
+        ridge = 1e-9 * np.where(measurable, normal[:, 0, 0], 1e9)
+        inverse = np.linalg.inv(normal + ridge[:, None, None] * np.eye(basis.shape[1]))
+        estimators = inverse.astype(weighted.dtype) @ weighted
         found = (estimators @ data[..., None])[..., 0]
-        squares = weights * (data - (found[:, None] @ basis)[:, 0]) ** 2
+        fitted = (found[:, None] @ basis)[:, 0]
+        squares = weights * (data - fitted) ** 2
         estimator, flux = estimators[:, 0], np.where(measurable, found[:, 0], np.nan)
 
         solution = extras.solution
         scale, background = (
-            np.asarray(at(x, y))[:, None] for at in (solution.scale_at, solution.background_at)
+            np.asarray(at(x, y), data.dtype)[:, None]
+            for at in (solution.scale_at, solution.background_at)
         )
-        change = (found[:, None] @ basis)[:, 0] - found[:, 1:2]
-        variances = self._covariance.variances(cut, scale, background, change)
+        change = fitted - found[:, 1:2]
+        variances = self._covariance.variances(
+            cut, scale, background, change, len(self._spectra)
+        )
         variance = sum(
             self._propagated(estimator * np.sqrt(part), spectra, x, y)
-            for part, spectra in zip(variances, self._spectra, strict=False)
+            for part, spectra in zip(variances, self._spectra, strict=True)
         )
 
         # To the kernel fit a star is one measurement of the scale, so its leverage is

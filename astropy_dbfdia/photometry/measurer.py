@@ -12,6 +12,7 @@ from .._errors import DIAError
 from .._version import __version__
 from ..images import mapping
 from ..images.psf import psf_stars
+from ..subtraction.covariance import HIGHEST_DEGREE
 from ..subtraction.difference import DifferenceImage
 from ..subtraction.psf import psf_field, reference_stars
 from .flags import PhotometryFlag
@@ -30,11 +31,13 @@ MOST_CALIBRATORS, FEWEST_CALIBRATORS = 60, 12
 
 
 class Measurer:
-    """Measures one difference with one PSF."""
+    """Measures one difference with one PSF; see `LinearFitter` and `psf_field`."""
 
-    def __init__(self, diff: Any, psf: Any, *, relative: bool = False) -> None:
+    def __init__(
+        self, diff: Any, psf: Any, *, relative: bool = False, degree: int = HIGHEST_DEGREE
+    ) -> None:
         self.diff, self.extras = checked(diff), diff._extras
-        self.psf = psf_field(self.extras, psf)
+        self.psf = psf_field(self.extras, psf, highest=degree)
         self.fitter = LinearFitter(diff, self.extras, self.psf, relative=relative)
 
     @cached_property

@@ -73,7 +73,7 @@ def _oversampled(field: PSFField, x: float, y: float) -> np.ndarray:
     # To sample further right in each pixel is to move the star left.
     phases = (OVERSAMPLING // 2 - np.arange(OVERSAMPLING)) / OVERSAMPLING
     dx, dy = np.meshgrid(phases, phases)
-    stamps = field.stamps(x + dx.ravel(), y + dy.ravel())
+    stamps = field.stamps(x + dx.ravel(), y + dy.ravel()).astype(float)
     side = stamps.shape[-1]
     return (
         stamps.reshape(OVERSAMPLING, OVERSAMPLING, side, side)

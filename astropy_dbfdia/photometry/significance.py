@@ -51,7 +51,7 @@ def significance(measurer: Measurer) -> tuple[np.ndarray, np.ndarray]:
     size = 2 * (radius + psf.radius)
 
     def matched(x: float, y: float) -> np.ndarray:
-        image = psf.stamps(np.rint([x]), np.rint([y]))[0]
+        image = psf.stamps(np.rint([x]), np.rint([y]))[0].astype(float)
         power = covariance.power(x, y, size)
         return centred(spectrum(image, size).conj() * power[0, 0] / power, radius)
 

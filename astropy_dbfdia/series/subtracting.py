@@ -30,6 +30,11 @@ MOST_SHARE = 0.8
 # One pixel spoils a point if its χ² exceeds this, and this part of all the pixels',
 # and this many times the square of the star's signal to noise, for bright cores.
 SPIKE_CHI2, SPIKE_PART, SPIKE_LIGHT = 40.0, 0.15, 0.01**2
+# A fit may miss by these parts of the change and of the starlight. Of its χ² beyond
+# that, this part is taken to be in its flux, as it would be for a streak or a ghost.
+CHANGE_MISFIT, LIGHT_MISFIT, COHERENT = 0.06, 0.02, 0.25
+# The PSF scales only the change in flux, so it need not be followed further than this.
+PSF_DEGREE = 2
 _OF_THE_FIT = [field.name for field in fields(PairFit) if field.name != "pixels"]
 
 
@@ -128,7 +133,7 @@ def _fitted(shared: Shared, entry: Entry) -> Fitted:
         pixels=np.array([fit.pixels.x, fit.pixels.y], np.uint16),
         radius=fit.pixels.radius,
         pairing=_pairing(pair),
-        changes=find_changes(Measurer(difference, shared.psf, relative=True)),
+        changes=find_changes(Measurer(difference, shared.psf, relative=True, degree=0)),
         verdict=asdict(verdict),
     )
 
@@ -148,7 +153,7 @@ def _measured(
     pair = _pair(shared, entry)
     difference = difference_of(pair, _restored(fitted, pair, shared), shared.options)
     del pair
-    measurer = Measurer(difference, shared.psf, relative=True)
+    measurer = Measurer(difference, shared.psf, relative=True, degree=PSF_DEGREE)
     points, changing = (
         np.column_stack(difference.registration.to_target(*given.T))
         for given in (request.points, request.changing)
@@ -159,7 +164,7 @@ def _measured(
 
     values = np.full((4, len(on_image)), np.nan, np.float32)
     # A curve scatters by its frames' whole noise, whether or not they are in the stack.
-    error = fits.error / np.sqrt(_quieter(shared, entry))
+    error = fits.error * np.sqrt((1 + COHERENT * _misfit(fits)) / _quieter(shared, entry))
     scale = difference.solution.scale_at(*points.T)
     values[:, on_image] = np.array([fits.flux, error, fits.steady, fits.light]) / scale
     flags = np.full(len(on_image), PhotometryFlag.OFF_IMAGE, np.uint16)
@@ -170,6 +175,15 @@ def _measured(
     stream = io.BytesIO()
     difference.to_hdu().writeto(stream, output_verify="silentfix")
     return measured, stream.getvalue()
+
+
+def _misfit(fits: Fits) -> np.ndarray:
+    """Return the χ² that neither noise nor a slightly wrong PSF can explain."""
+    freedom = fits.freedom.clip(1)
+    typical = max(1.0, float(np.median(fits.chi2 / freedom))) if len(freedom) else 1.0
+    allowed = (CHANGE_MISFIT * fits.flux) ** 2 + (LIGHT_MISFIT * fits.light) ** 2
+    allowed = allowed / fits.error**2 + freedom + 4 * np.sqrt(2 * freedom)
+    return (fits.chi2 / typical - allowed).clip(0)
 
 
 def _spiked(fits: Fits) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
@@ -64,7 +65,6 @@ class Covariance:
             kernels.reverse()
         correlations = [noise.correlation for noise in extras.noises]
         self.parts = list(map(Part, kernels, correlations))
-        self._sky_variances = self._on_the_sky()
         if extras.decorrelated:
             whitening = self.whitening()
             self.parts = [
@@ -97,20 +97,25 @@ class Covariance:
         scale: np.ndarray | float,
         background: np.ndarray | float,
         change: np.ndarray | float = 0.0,
+        count: int = 2,
     ) -> list[np.ndarray]:
         """Return each frame's variance before its kernel, in the difference's unit.
 
         ``cut`` picks pixels from an image, at which the other arguments hold.
-        ``change`` is the light that the target has beyond the model.
+        ``change`` is the light that the target has beyond the model. A ``count`` of 1
+        gives the target's alone.
         """
         model = cut(self._extras.model)
-        target, reference = (noise.remapped(cut) for noise in self._extras.noises)
-        return [
-            target.variance(model + change),
-            reference.variance((model - background) / scale) * scale**2,
-        ]
+        target, reference = self._extras.noises
+        parts = [target.remapped(cut).variance(model + change)]
+        if count > 1:
+            parts.append(
+                reference.remapped(cut).variance((model - background) / scale) * scale**2
+            )
+        return parts
 
-    def _on_the_sky(self) -> list[float]:
+    @cached_property
+    def _sky_variances(self) -> list[float]:
         steps = tuple(slice(None, None, max(1, length // 100)) for length in self.shape)
         solution = self._extras.solution
         parts = self.variances(

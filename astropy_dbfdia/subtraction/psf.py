@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,9 @@ from ..images.stars import FWHM_PER_SIGMA, Stars, find_stars
 from .covariance import HIGHEST_DEGREE, Covariance, convolved
 from .extras import Extras
 
-# A star's image is a polynomial in its sub-pixel phase through this many points an axis.
-N_PHASES = 6
-_PHASES = 0.5 * np.cos(np.pi * (np.arange(N_PHASES) + 0.5) / N_PHASES)
-_FROM_POWERS = np.linalg.inv(np.vander(_PHASES))
+# A star's image is a polynomial in its sub-pixel phase through this many points an axis,
+# or through the second many if it is well sampled.
+N_PHASES, N_SMOOTH_PHASES = 6, 4
 # Above this FWHM, interpolation gives every phase from one image to 0.1% of its peak.
 WELL_SAMPLED = 3.3
 # A PSF need not be turned by an angle smaller than this, in radians.
@@ -54,12 +53,13 @@ class PSFField:
     @property
     def central(self) -> np.ndarray:
         """The image of a star on the frame's central pixel."""
-        return self.stamps(*np.rint(mapping.centre_of(self.shape))[:, None])[0]
+        return self.stamps(*np.rint(mapping.centre_of(self.shape))[:, None])[0].astype(float)
 
     def stamps(self, x: np.ndarray, y: np.ndarray, radius: int | None = None) -> np.ndarray:
         """Return each star's image round its nearest pixel, cropped or padded to a radius."""
+        count = self.coefficients.shape[1]
         across, down = (
-            np.vander(axis - np.rint(axis), N_PHASES) @ _FROM_POWERS for axis in (x, y)
+            np.vander(axis - np.rint(axis), count) @ _from_powers(count) for axis in (x, y)
         )
         terms = _polynomial.terms(
             x, y, self.shape, _polynomial.degree_of(len(self.coefficients))
@@ -68,7 +68,16 @@ class PSFField:
         radius = self.radius if radius is None else radius
         if radius not in self._tables:
             self._tables[radius] = resized(self.coefficients, radius).astype(np.float32)
-        return np.tensordot(factors.astype(np.float32), self._tables[radius], 3).astype(float)
+        return np.tensordot(factors.astype(np.float32), self._tables[radius], 3)
+
+
+def _phases(count: int) -> np.ndarray:
+    return 0.5 * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+@cache
+def _from_powers(count: int) -> np.ndarray:
+    return np.linalg.inv(np.vander(_phases(count)))
 
 
 def resized(squares: np.ndarray, radius: int) -> np.ndarray:
@@ -92,10 +101,16 @@ def reference_stars(extras: Extras) -> tuple[Frame, Stars]:
     return extras.cache["stars"]
 
 
-def psf_field(extras: Extras, given: Any = None, *, convolve: bool = True) -> PSFField:
-    """Return the difference's PSF, or the reference's; ``given`` replaces the measured one."""
+def psf_field(
+    extras: Extras, given: Any = None, *, convolve: bool = True, highest: int = HIGHEST_DEGREE
+) -> PSFField:
+    """Return the difference's PSF, or the reference's.
+
+    ``given`` replaces the measured one, and is followed over the frame to at most the
+    ``highest`` degree.
+    """
     if given is not None:
-        return _field(extras, *_given(extras, given), convolve=convolve)
+        return _field(extras, *_given(extras, given), convolve=convolve, highest=highest)
     key = f"psf {convolve}"
     if key not in extras.cache:
         stored = extras.reference_psf
@@ -157,7 +172,8 @@ def plain_field(psf: MeasuredPSF | np.ndarray, shape: tuple[int, ...], fwhm: flo
 def _every_phase(
     source: Shape, x: float, y: float, dx: np.ndarray, dy: np.ndarray
 ) -> np.ndarray:
-    return np.array([[source(x, y, dx - px, dy - py) for px in _PHASES] for py in _PHASES])
+    phases = _phases(N_PHASES)
+    return np.array([[source(x, y, dx - px, dy - py) for px in phases] for py in phases])
 
 
 def _sampled(spline: np.ndarray, across: np.ndarray, down: np.ndarray) -> np.ndarray:
@@ -240,7 +256,13 @@ def _spline(psf: Any) -> np.ndarray:
 
 
 def _field(
-    extras: Extras, source: Shape, radius: int, degree: int, *, convolve: bool
+    extras: Extras,
+    source: Shape,
+    radius: int,
+    degree: int,
+    *,
+    convolve: bool,
+    highest: int = HIGHEST_DEGREE,
 ) -> PSFField:
     covariance, shape = Covariance(extras), extras.model.shape
     # The reference's light passes through the same kernel as its noise.
@@ -267,7 +289,7 @@ def _field(
     degree = min(
         degree + _polynomial.degree_of(len(terms)), max(HIGHEST_DEGREE - 1, covariance.degree)
     )
-    coefficients = _polynomial.fit_field(images, shape, degree)
+    coefficients = _polynomial.fit_field(images, shape, min(degree, highest))
     result = PSFField(_at_phases(coefficients) if interpolated else coefficients, shape, np.nan)
     return replace(result, fwhm=_moments(result.central, window)[1])
 
@@ -275,7 +297,7 @@ def _field(
 def _at_phases(squares: np.ndarray) -> np.ndarray:
     """Interpolate centred images to every phase, which uses up a rim of them."""
     nodes = np.arange(squares.shape[-1])
-    taps = lanczos(nodes[LOBES:-LOBES, None] - _PHASES[:, None, None] - nodes)
+    taps = lanczos(nodes[LOBES:-LOBES, None] - _phases(N_SMOOTH_PHASES)[:, None, None] - nodes)
     taps /= taps.sum(axis=-1, keepdims=True)
     return taps[:, None] @ squares[:, None, None] @ taps.mT
 
@@ -292,6 +314,8 @@ def _moments(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, float]:
         # The windowed light, summed onto each axis.
         marginals = np.array([down @ image * across, image @ across * down])
         marginals /= marginals[0].sum()
-        centre = marginals @ offsets
+        before, centre = (*centre, variance), marginals @ offsets
         variance = max(float(np.vdot(marginals, squares)), 0.3)
+        if np.abs(np.subtract(before, (*centre, variance))).max() < 1e-3:
+            break
     return centre, FWHM_PER_SIGMA * float(np.sqrt(variance))

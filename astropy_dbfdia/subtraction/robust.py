@@ -41,8 +41,8 @@ NOISE_PIXELS = 4000
 # Residuals beyond 3σ are what the pilot failed to model, not the noise.
 CAPPED = 9.0
 # The source's noise keeps the normal matrix from being singular. When it makes up
-# this part of the diagonal, it dwarfs the rounding of single precision.
-SINGLE_PRECISION_FLOOR = 1e-4
+# this part of the diagonal, it exceeds the rounding of single precision.
+SINGLE_PRECISION_FLOOR = 6e-6
 # Cells along each axis of the frame, in each of which a varying kernel is nearly constant.
 LEAST_CELLS = 8
 # A design is chosen on about this many pixels, which hold most of the information,

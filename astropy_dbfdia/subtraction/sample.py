@@ -83,7 +83,10 @@ def choose_sample(pair: Pair) -> Sample:
     across = np.where((x >= 0) & (x < shape[1]), (x - stars.x[:, None]) ** 2, np.inf)
     down = np.where((y >= 0) & (y < shape[0]), (y - stars.y[:, None]) ** 2, np.inf)
     distance = (down[:, :, None] + across[:, None, :]) / radii[:, None, None] ** 2
-    thinned = (offsets + 2 * offsets[:, None]) % HALO_THINNING == 0
+    # Each star's lattice has its own phase. With one for all, the kernel could take on
+    # any pattern that vanishes there, and print it beside every star.
+    phases = np.arange(len(stars))[:, None, None] % HALO_THINNING
+    thinned = (offsets + 2 * offsets[:, None]) % HALO_THINNING == phases
     owner, row, column = np.nonzero(distance <= np.where(thinned, HALO**2, 1))
     index = y[owner, row] * shape[1] + x[owner, column]
 
