@@ -15,6 +15,8 @@ from ._outputs import add_overwrite
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 TABLE_SUFFIXES = (".ecsv", ".csv", *FITS_SUFFIXES)
 
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
 # A printed table longer than this shows only its start.
 MOST_PRINTED = 40
 PRINTED = {
@@ -52,7 +54,7 @@ def add_measuring_options(parser: argparse.ArgumentParser) -> "argparse._Argumen
 
 def write_table(table: QTable, path: Path) -> None:
     """Write a table in the format that its name ends in."""
-    plain, suffix = Table(table), path.suffix.lower()
+    plain, suffix = _with_plain_ids(table), path.suffix.lower()
     if suffix in FITS_SUFFIXES:
         _as_hdu(plain).writeto(path)
         return
@@ -61,6 +63,15 @@ def write_table(table: QTable, path: Path) -> None:
         plain["id"] = np.array([re.sub(r"^(?=[=+@-])", "'", i) for i in plain["id"]], str)
     with path.open("w", encoding="utf-8", newline="") as stream:
         plain.write(stream, format=f"ascii{suffix}")
+
+
+def _with_plain_ids(table: QTable) -> Table:
+    """Escape control characters, which would start a new row or steer the terminal."""
+    plain = Table(table)
+    if plain["id"].dtype.kind == "U":
+        escaped = [_CONTROL.sub(lambda found: ascii(found[0])[1:-1], i) for i in plain["id"]]
+        plain["id"] = np.array(escaped, str)
+    return plain
 
 
 def _as_hdu(table: Table) -> fits.BinTableHDU:
@@ -89,7 +100,9 @@ def print_table(table: QTable) -> None:
     """Print the main columns of the first rows, with the flags by name."""
     if len(table) == 0:
         return
-    shown = Table(table[:MOST_PRINTED])[[name for name in PRINTED if name in table.colnames]]
+    shown = _with_plain_ids(table[:MOST_PRINTED])[
+        [name for name in PRINTED if name in table.colnames]
+    ]
     shown["flags"] = [flag_names(flags) or "0" for flags in shown["flags"]]
     for name in shown.colnames:
         shown[name].format = PRINTED[name] or None

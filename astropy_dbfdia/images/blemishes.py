@@ -68,7 +68,9 @@ def mask_dead_lines(data: np.ndarray, mask: np.ndarray, mesh: np.ndarray, sigma:
         low = values[::spacing] < levels[y // CELL].repeat(CELL, axis=1)[:, :width]
         low &= ~bad[::spacing]
         at, x = np.nonzero(low[1:] & low[:-1])
-        narrow = _in_a_trough(values, y[at], x, sigma) & _in_a_trough(values, y[at + 1], x, sigma)
+        narrow = _in_a_trough(values, y[at], x, sigma) & _in_a_trough(
+            values, y[at + 1], x, sigma
+        )
         lines, y = np.unique(x[narrow]), np.arange(height)[:, None]
         dead = (values[:, lines] < levels[y // CELL, lines // CELL]) & ~bad[:, lines]
         dead = in_runs(dead & _in_a_trough(values, y, lines, sigma))

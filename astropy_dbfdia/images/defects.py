@@ -16,9 +16,12 @@ BANDS, STRAYS = (0.06, 0.12, 0.24), (0, 3, 12, 48)
 # trail has up to 3.3 times as many at its top, but several do not end at one height.
 PILED_UP, PILED_UP_IN_SEVERAL, SEVERAL = 5.0, 2.5, 3
 # A pile has at least this many pixels, and exceeds the bands below by this many σ.
-FEWEST_PILED, SURE = 20, 5.0
+FEWEST_PILED, SURE = 12, 5.0
 # This part of the pixels above half of a flat-topped source's height is at its top.
 FLAT_TOP = 0.4
+# Of a Gaussian's pixels above half its height, 0.23 are above 85% of it; of a blunt
+# star's, more than this.
+BLUNT = 0.33
 
 
 def find_saturation(data: np.ndarray, sky: float, sigma: float) -> float | None:
@@ -39,9 +42,24 @@ def find_saturation(data: np.ndarray, sky: float, sigma: float) -> float | None:
     clipped = top == round(top) and (
         top in (2**14 - 1, 2**15 - 1, 2**16 - 1) or np.count_nonzero(high == top) >= 3
     )
-    if piled_up or clipped:
+    if clipped or (piled_up and np.count_nonzero(high == top) >= 3):
         return sky + LINEAR_RANGE * height
-    return _blurred_saturation(data, np.sort(upper).astype(float) - sky, sky, sigma)
+    if piled_up:
+        level: float | None = sky + LINEAR_RANGE * height
+    else:
+        level = _blurred_saturation(data, np.sort(upper).astype(float) - sky, sky, sigma)
+    return None if level is None or _all_flat(data, sky, level - sky) else level
+
+
+def _all_flat(data: np.ndarray, sky: float, height: float) -> bool:
+    """Tell whether fainter stars are flat on top too, as when defocused or trailed."""
+    lit = data > sky + 0.1 * height
+    labels, values = ndimage.label(lit)[0][lit], data[lit].astype(float) - sky
+    peaks = np.zeros(labels.max() + 1)
+    np.maximum.at(peaks, labels, values)
+    upper, top = (np.bincount(labels, values > part * peaks[labels]) for part in (0.5, 0.85))
+    fainter = (peaks > 0.2 * height) & (peaks < height) & (upper >= FEWEST_PILED)
+    return bool(fainter.any() and np.median(top[fainter] / upper[fainter]) > BLUNT)
 
 
 def _blurred_saturation(
@@ -78,7 +96,9 @@ def _n_plateaus(data: np.ndarray, sky: float, height: float) -> int:
 def bleed_trails(data: np.ndarray, runs: np.ndarray, sky: float) -> np.ndarray:
     """Return the pixels whose level is that of the brightest ones outside the runs."""
     height = float(data.max(where=~runs, initial=sky)) - sky
-    return (data > np.float64(sky + LINEAR_RANGE * height)) & (data < np.float64(sky + 2 * height))
+    return (data > np.float64(sky + LINEAR_RANGE * height)) & (
+        data < np.float64(sky + 2 * height)
+    )
 
 
 def widen(mask: np.ndarray) -> np.ndarray:

@@ -234,7 +234,11 @@ def _stated_noise(
     else:
         # Whatever the sky's photons do not explain; this also covers a subtracted sky.
         base = max((sigma or 0.0) ** 2 - max(sky, 0.0) / gain, 0.0)
-        if sigma and not (given or _lacks_sky(sigma, sky)) and base * gain**2 > MOST_READ_NOISE**2:
+        if (
+            sigma
+            and not (given or _lacks_sky(sigma, sky))
+            and base * gain**2 > MOST_READ_NOISE**2
+        ):
             # Otherwise a gain that is too high would pass as read noise.
             base = 0.0
     if base == 0:

@@ -141,11 +141,12 @@ def _resampled_noise(by_lag: list[np.ndarray]) -> tuple[float, np.ndarray] | Non
     first, second, third, fourth = (clipped_rms(values) ** 2 / 6 for values in by_lag)
     level = third > 1.08 * first and fourth < 1.06 * third
     # The wings of a few stars, or a sharp interpolation's ripples, keep it from levelling.
-    early = min(second, third) > 1.08 * first and fourth - second < 0.5 * (second - first)
+    early = min(second, third) > 1.08 * first and third - second < 0.25 * (second - first)
     if not (first > 0 and (level or early)):
         return None
     scaled = np.clip(by_lag[2] / np.sqrt(6 * third), -4, 4)
-    if abs(np.mean((scaled - scaled.mean()) ** 3)) > 0.1:
+    # Faint stars skew them downwards; a bright one's wing, at one end, upwards.
+    if not -0.1 < np.mean((scaled - scaled.mean()) ** 3) < 0.25:
         return None
     at_two = 0.75 * (1 - second / third)
     at_one = 0.75 * (1 - first / third) + at_two / 4

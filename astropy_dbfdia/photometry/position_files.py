@@ -18,7 +18,7 @@ from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
 from .._errors import DIAError, DIAWarning
-from ..images.reading import require_complete
+from ..images.reading import require_complete, require_few_axes
 from .positions import PIXEL_COLUMNS, SKY_COLUMNS
 
 # Room for millions of positions, after any decompression.
@@ -41,6 +41,9 @@ MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 
+_PLAIN = {0x2212: "-", 0x2013: "-", 0xA0: " ", 0: None, 0x1A: None, 0xFEFF: None}
+# A spreadsheet quotes a cell that holds a line break.
+_QUOTED_CELL = re.compile(r"""(?<![^,;\t|\n])"(?:[^"]|"")*+"(?![^,;\t|\n])""")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SEXAGESIMAL = re.compile(r"[-+]?\d+\s*[:hd°\s]\s*\d.*")
@@ -121,7 +124,9 @@ def _limited(stream: io.BufferedIOBase) -> bytes:
 
 
 def _fits_table(content: bytes) -> Table:
-    with warnings.catch_warnings(action="ignore"), fits.open(io.BytesIO(content)) as hdus:
+    stream = io.BytesIO(content)
+    require_few_axes(stream, "it")
+    with warnings.catch_warnings(action="ignore"), fits.open(stream) as hdus:
         require_complete(hdus, "it")
         tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
         if not tables:
@@ -155,7 +160,8 @@ def _decoded(content: bytes) -> str:
             return content.decode(encoding)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise DIAError("it is a workbook or an archive; save the table as CSV")
-    if b"\0" in content:
+    # Digits in UTF-16 are half zeros; a stray one, or padding, says nothing.
+    if content.strip(b"\0").count(0) > len(content.strip(b"\0")) / 4:
         big = content[::2].count(0) > content[1::2].count(0)
         return content.decode("utf-16-be" if big else "utf-16-le")
     try:
@@ -172,12 +178,12 @@ def _decoded(content: bytes) -> str:
 
 
 def _text_table(text: str) -> tuple[Table, list[str]]:
-    text = text.translate({0x2212: "-", 0x2013: "-", 0xA0: " ", 0x1A: None, 0xFEFF: None})
+    text = text.translate(_PLAIN)
     lines = [
         _Line(number, line.lstrip("# \t") if comment else line, comment)
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        for number, line in enumerate(_rows(text), 1)
         # Blank rows and rules hold nothing else, nor does Excel's note of its separator.
-        if not re.fullmatch(r"""[-=+#\s,;|"]*|sep=.""", line)
+        if not re.fullmatch(r"""[-=+#\s,;|"]*|sep=.|```\w*""", line)
         for comment in [re.match(r"\s*#(?!N/A)", line) is not None]
     ]
     names, rows = _header(lines) or _no_header(lines)
@@ -197,6 +203,16 @@ def _text_table(text: str) -> tuple[Table, list[str]]:
     table = Table(list(np.array(cells, str).reshape(-1, len(names)).T))
     table.meta.update(labels=names, separator=separator)
     return table, places
+
+
+def _rows(text: str) -> list[str]:
+    """Return the lines; a row that spans several takes the first, and leaves the rest empty."""
+    text = re.sub(r"\r\n?", "\n", text)
+    joined = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", "\r"), text)
+    rows = []
+    for row in joined.split("\n"):
+        rows += [row.replace("\r", " "), *[""] * row.count("\r")]
+    return rows
 
 
 def _split(text: str, separator: str) -> list[str]:

@@ -15,7 +15,12 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._errors import DIAError
 from ..images.mapping import Registration
 from ..images.noise import NoiseModel
-from ..images.reading import require_complete, require_within_limit, split_header
+from ..images.reading import (
+    require_complete,
+    require_few_axes,
+    require_within_limit,
+    split_header,
+)
 from ..kernel.solution import KernelSolution
 from .extras import Extras
 from .quality import Finding, Quality
@@ -92,14 +97,12 @@ def read(path: str | os.PathLike[str]) -> tuple[CCDData, Extras]:
     path = Path(path).expanduser()
     try:
         # Opened here, so that Astropy never takes the name for a URL.
-        with (
-            path.open("rb") as stream,
-            warnings.catch_warnings(action="ignore"),
-            fits.open(stream, memmap=False) as hdus,
-        ):
-            _check_format(hdus[0].header.get(_FORMAT_KEY), path)
-            _check_sizes(hdus, path)
-            return _parts(hdus, path.name)
+        with path.open("rb") as stream, warnings.catch_warnings(action="ignore"):
+            require_few_axes(stream, str(path))
+            with fits.open(stream, memmap=False) as hdus:
+                _check_format(hdus[0].header.get(_FORMAT_KEY), path)
+                _check_sizes(hdus, path)
+                return _parts(hdus, path.name)
     except (DIAError, MemoryError):
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:

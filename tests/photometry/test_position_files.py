@@ -27,6 +27,14 @@ def read(tmp_path):
     return run
 
 
+def test_a_line_break_in_a_cell_a_stray_zero_and_a_code_fence(read):
+    table = read('```csv\nname,x,y\n"SN\r\na",10.5,20.25\nb\0c,30,40\n```\n')
+    assert list(table["id"]) == ["SN a", "bc"]
+    assert_allclose(values(table), PIXELS)
+    with pytest.raises(DIAError, match="line 4"):
+        read('name,x,y\n"SN\na",10.5,20.25\nb,30,oops\n')
+
+
 def values(table, names=("x", "y")):
     return np.column_stack([table[name].filled(np.nan) for name in names])
 

@@ -6,7 +6,7 @@ from .coordinates import split_header
 from .files import file_of, read_stamp
 from .image import Image, read_flat, read_image
 from .pixels import MAX_SIDE
-from .sizes import require_complete, require_within_limit
+from .sizes import require_complete, require_few_axes, require_within_limit
 
 __all__ = [
     "MAX_SIDE",
@@ -19,6 +19,7 @@ __all__ = [
     "read_image",
     "read_stamp",
     "require_complete",
+    "require_few_axes",
     "require_within_limit",
     "split_header",
 ]

@@ -106,7 +106,14 @@ def split_header(
     header.remove("BUNIT", ignore_missing=True)
     if "WCSAXES" not in header:
         return header, None
-    with quiet_astropy():
-        wcs = WCS(header, fobj=hdus, naxis=2)
-    wcs.array_shape = shape
-    return without_geometry(header), wcs
+    # The cards of a WCS that was ignored as invalid were written back as they came.
+    if _CELESTIAL.match(str(header.get("CTYPE1"))):
+        wcs = header_wcs(header, shape, name, hdus)
+    else:
+        try:
+            with quiet_astropy():
+                wcs = WCS(header, fobj=hdus, naxis=2)
+            wcs.array_shape = shape
+        except Exception:
+            wcs = None
+    return (header, None) if wcs is None else (without_geometry(header), wcs)

@@ -1,5 +1,6 @@
 """Pick the image among the HDUs of a file, and the extensions that belong to it."""
 
+import errno
 import math
 import re
 from collections.abc import Sequence
@@ -51,10 +52,15 @@ _HARMLESS_PLANES = ("MP_DETECTED", "MP_DETECTED_NEGATIVE", "MP_NOT_DEBLENDED", "
 _MAX_LISTED = 12
 
 
+def image_index(hdus: Sequence[Any], name: str, choice: Choice) -> int:
+    """Return the index of the image that was chosen, or else of the only one."""
+    return _only_image(hdus, name) if choice is None else _chosen(hdus, choice, name)
+
+
 def from_hdus(hdus: Sequence[Any], name: str, choice: Choice = None) -> Source:
     """Read one image with its header, uncertainty, mask and PSF."""
     with quiet_astropy():
-        index = _only_image(hdus, name) if choice is None else _chosen(hdus, choice, name)
+        index = image_index(hdus, name, choice)
         hdu = hdus[index]
         shape = plane_shape(image_shape(hdu), name)
         data, mask = pixels_of(hdu, name)
@@ -255,6 +261,8 @@ def _stored(hdu: Any, name: str) -> np.ndarray:
     except MemoryError:
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            raise MemoryError(f"no room to map {name}") from error
         # Astropy and the decompressors report damage with a dozen kinds of exception.
         raise DIAError(
             f"the pixels of {name} cannot be read: the file is truncated, damaged or "

@@ -14,7 +14,7 @@ from astropy.io import fits
 from ..._errors import DIAError
 from .extensions import Choice, first_hdu, from_hdus, image_shape, pixels_of
 from .pixels import MAX_STAMP, plane_shape
-from .sizes import damaged, require_complete
+from .sizes import damaged, require_complete, require_few_axes
 from .source import Source, quiet_astropy
 
 _SUFFIX = re.compile(r"(.+)\[\s*([^\[\],]+?)\s*(?:,\s*([0-9]{1,9})\s*)?\]", re.DOTALL)
@@ -79,6 +79,7 @@ def open_fits(text: str, role: str, *, with_role: bool = False) -> Iterator[Open
                 raise DIAError(f"{name} is empty (0 bytes); copy or download it again")
             if not start.startswith(_SIGNATURES):
                 raise DIAError(f"{name} is not a FITS file; convert it to FITS first")
+            require_few_axes(stream, name)
             with quiet_astropy(), fits.open(stream, do_not_scale_image_data=True) as hdus:
                 require_complete(hdus, name)
                 yield OpenFile(path, hdus, choice, name)

@@ -16,10 +16,10 @@ from . import detector
 from .arrays import from_array, from_nddata
 from .bayer import warn_if_bayer
 from .coordinates import separate_wcs
-from .extensions import from_hdus
-from .files import from_path
+from .extensions import from_hdus, image_index, image_shape
+from .files import from_path, open_fits
 from .maps import with_maps
-from .pixels import require_contrast
+from .pixels import plane_shape, require_contrast
 from .source import Source, warn
 from .units import header_unit
 from .variance import to_variance
@@ -132,12 +132,22 @@ def read_flat(source: Any, target: Image) -> np.ndarray:
     """Read a target's flat field, which may be constant; bad pixels become 0."""
     if isinstance(source, Real) and not isinstance(source, bool):
         source = np.full(target.data.shape, float(source))
-    given = load(source, "the flat")
-    if given.data.shape != target.data.shape:
-        raise DIAError(
-            f"{given.name} has shape {given.data.shape} and {target.name} has shape "
-            f"{target.data.shape}; give a flat field of the target's shape"
-        )
+
+    def check(name: str, shape: tuple[int, ...]) -> None:
+        if shape != target.data.shape:
+            raise DIAError(
+                f"{name} has shape {shape} and {target.name} has shape "
+                f"{target.data.shape}; give a flat field of the target's shape"
+            )
+
+    if isinstance(source, str | os.PathLike):
+        with open_fits(os.fsdecode(source), "the flat") as file:
+            hdu = file.hdus[image_index(file.hdus, file.name, file.choice)]
+            check(file.name, plane_shape(image_shape(hdu), file.name))
+            given = from_hdus(file.hdus, file.name, file.choice)
+    else:
+        given = load(source, "the flat")
+        check(given.name, given.data.shape)
     given.data[given.mask] = 0
     return given.data
 

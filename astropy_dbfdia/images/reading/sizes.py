@@ -1,16 +1,32 @@
 """Hold what the headers of a file claim against the limits and the file's length."""
 
+import gzip
 import math
-from typing import Any
+import re
+from typing import Any, BinaryIO
 
 from astropy.io import fits
 
 from ..._errors import DIAError
 from .extensions import image_shape
+from .headers import number
 from .pixels import MAX_SIDE, too_large
 
 # Bytes in a FITS block (FITS standard 4.0, section 3.1).
 _BLOCK = 2880
+# The standard allows 999 axes, and as many columns in a table.
+_MOST_FIELDS = 999
+_MANY_AXES = re.compile(rb"(.{80})*NAXIS   = *\+?0*[1-9]\d{3}", re.DOTALL)
+
+
+def require_few_axes(stream: BinaryIO, name: str) -> None:
+    """Refuse a count of axes through which Astropy would loop for hours on opening."""
+    packed = stream.read(2) == b"\x1f\x8b"
+    stream.seek(0)
+    start = (gzip.GzipFile(fileobj=stream) if packed else stream).read(_BLOCK)
+    stream.seek(0)
+    if _MANY_AXES.match(start):
+        raise damaged(name)
 
 
 def require_complete(hdus: fits.HDUList, name: str) -> None:
@@ -31,7 +47,7 @@ def require_complete(hdus: fits.HDUList, name: str) -> None:
         complete = len(tail) == (last.size % _BLOCK or _BLOCK)
     else:
         complete = len(tail) == _BLOCK or not b"XTENSION".startswith(tail[_BLOCK:])
-    flawed = [hdu for hdu in hdus if _lacks_tiles(hdu)] + [last] * (not complete)
+    flawed = [hdu for hdu in hdus if _is_overstated(hdu)] + [last] * (not complete)
     if flawed:
         # A second download is no remedy for an image that is too large.
         require_within_limit(flawed[0], name)
@@ -52,7 +68,9 @@ def damaged(name: str) -> DIAError:
     )
 
 
-def _lacks_tiles(hdu: Any) -> bool:
+def _is_overstated(hdu: Any) -> bool:
+    if (number(hdu.header, "TFIELDS") or 0) > _MOST_FIELDS:
+        return True
     if not isinstance(hdu, fits.CompImageHDU) or not image_shape(hdu):
         return False
     sides = zip(hdu.shape, hdu.tile_shape, strict=True)

@@ -1,0 +1,3 @@
+from tests.cli.conftest import fails
+
+__all__ = ["fails"]
