@@ -71,7 +71,7 @@ def make_frame(
             (v for v in levels if v is not None and v > sky + 10 * sigma), default=None
         )
     if saturation is not None:
-        saturated = data >= saturation
+        saturated = data >= np.float64(saturation)
         if saturated.any():
             mask |= widen(saturated) if robust else saturated
         if mask.all():

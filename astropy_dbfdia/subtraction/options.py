@@ -21,7 +21,7 @@ from ..criteria import (
 )
 from ..designers import CKDA, IKDA, Fixed, KernelDesigner
 from ..images.noise import Detector
-from ..images.reading import Image, read_flat
+from ..images.reading import VALUE_RANGE, Image, read_flat
 from ..plugins import resolve
 
 # Limits, each well above real use; memory grows as the fourth power of the radius.
@@ -168,8 +168,10 @@ def _check_positive(name: str, value: object) -> None:
         return
     number = value.value if isinstance(value, u.Quantity) and name != "clip" else value
     if isinstance(number, Real) and not isinstance(number, bool):
-        amount = float(number)
+        amount, (low, high) = float(number), VALUE_RANGE
         finite = np.isfinite(amount) or name in ("saturation", "clip")
+        if name in ("gain", "read_noise") and 0 < amount < np.inf and not low < amount < high:
+            raise DIAError(f"{name}={amount:g} is out of range; give {low:g} to {high:g}")
         if finite and (amount > 0 or (amount == 0 and name == "read_noise")):
             return
     least = "0 or more" if name == "read_noise" else "above 0"

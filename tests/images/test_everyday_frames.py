@@ -137,6 +137,7 @@ def test_a_wrong_gain_is_noticed_from_the_pixels(gain, cards):
         (np.s_[:15], 0),
         (np.s_[:15], -9999),
         (np.s_[:, -12:], 1e30),
+        (np.s_[:, -12:], -1e300),
         (np.s_[-15:], night.SKY),
         (np.s_[30:, COLUMN], 1),
         (np.s_[:, COLUMN], 65535),
@@ -160,6 +161,26 @@ def test_lines_of_low_response(role, where):
     diff = subtract_with(role, hdu(data))
     assert diff.mask[where].all()
     assert_alike(diff, lost=0.08)
+
+
+@either_frame
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_largest_single_precision_number_as_fill(role, sign):
+    data = FRAMES[role].astype("f4")
+    data[:10] = data[70, 5] = sign * np.finfo("f4").max
+    diff = subtract_with(role, hdu(data))
+    assert diff.mask[:10].all() and diff.mask[70, 5]
+    assert_alike(diff, lost=0.15)
+
+
+def test_a_saturation_level_beyond_single_precision():
+    assert_alike(subtract_with("target", hdu(TARGET.astype("f4"), SATURATE=1e300)))
+
+
+@pytest.mark.parametrize("option", [{"gain": 1e-300}, {"gain": 1e300}, {"read_noise": 1e300}])
+def test_absurd_detectors(option):
+    with pytest.raises(DIAError, match="out of range"):
+        subtract(TARGET, REFERENCE, **option)
 
 
 def test_blank_pixels(tmp_path):
@@ -218,11 +239,12 @@ def test_bleed_trails(scatter):
 def test_unsaturated_stars_of_any_shape_are_left_alone(seed):
     y, x = np.mgrid[-10:11, -10:11]
     ring = np.exp(-((np.hypot(x, y) - 5) ** 2) / 4)
+    disc = 1.0 * (np.hypot(x, y) < 6)
     trail = np.exp(-(y**2) / 4) * (abs(x) < 8)
     light = scenes.render_stars(
         (200, 200), *scenes.catalogue(seed, (200, 200), 40, 1e4, 3e6), 2.5
     )
-    for shape in (np.ones((1, 1)), ring, trail):
+    for shape in (np.ones((1, 1)), ring, disc, trail):
         data = scenes.observe(scenes.blurred(light, shape), seed).data
         assert find_saturation(data, scenes.SKY, 18.0) is None
 
@@ -269,6 +291,8 @@ def another_field(shift):
         (lambda: hdu([TARGET] * 3), "colour cube"),
         (lambda: hdu(np.full(SHAPE, 7)), "constant"),
         (lambda: hdu(np.full(SHAPE, np.nan)), "no usable pixels"),
+        (lambda: hdu(TARGET * 1e200), "check BSCALE"),
+        (lambda: hdu(TARGET * 1e-200), "check BSCALE"),
         (lambda: hdu(TARGET[:5, :5], {}), "5 x 5 pixels, too small"),
         (lambda: hdu(night.expose(np.zeros(SHAPE), 4)), "no stars"),
         (lambda: another_field(0), "same field"),

@@ -144,10 +144,10 @@ def test_values_under_the_mask_never_matter(seed, protocol):
 KEYS = """GAIN EGAIN GAINA GAINB RDNOISE RON SATURATE MAXLIN EXPTIME BUNIT BSCALE BZERO BLANK
 CTYPE1 CTYPE2 CRVAL1 CRVAL2 CRPIX1 CRPIX2 CDELT1 CDELT2 CD1_1 PC1_2 CUNIT1 A_ORDER PV2_1
 LONPOLE RADESYS EQUINOX WCSAXES DATE-OBS MJD-OBS TIMESYS OBSGEO-X EXTNAME EXTVER BAYERPAT
-HISTORY CONTINUE HIERARCH DIAFORM DIASCALE NAXIS NAXIS1 NAXIS3 BITPIX PCOUNT GROUPS""".split()
-VALUES = """0|1|-1|2|3|139|0.5|1E-5|65535|1E30|1E-30|1E300|1E-300|-1E300|1E999|T|F||NaN|(1, 2)|''
-|'abc'|'2.5'|'1,5'|'e-/s'|'electron'|'MJy/sr'|'mag'|'1e-300 adu'|'deg'|'RA---TAN-SIP'|'GLON-CAR'
-|'FK4'|'2020-13-45'|'open|1.2.3|99999999999999999999999|'\xe9'|'more&'""".replace("\n", "")
+HISTORY CONTINUE HIERARCH DIAFORM DIASCALE NAXIS NAXIS1 NAXIS3 BITPIX PCOUNT GROUPS"""
+VALUES = """0|1|-1|2|3|139|0.5|1E-5|65535|1E30|1E-30|1E300|1E-300|-1E300|1E999|T|F||NaN
+|(1, 2)|''|'abc'|'2.5'|'1,5'|'e-/s'|'electron'|'MJy/sr'|'mag'|'1e-300 adu'|'deg'|'RA---TAN-SIP'
+|'GLON-CAR'|'FK4'|'2020-13-45'|'open|1.2.3|99999999999999999999999|'\xe9'|'more&'"""
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -155,13 +155,13 @@ def test_a_generated_header_gives_a_result_or_a_dia_error(seed, tmp_path):
     rng = np.random.default_rng(seed)
     wcs = night.sky_wcs().to_header()
     frames = [night.hdu(data[:72, :72].astype("i2"), **wcs) for data in night.FRAMES.values()]
-    n_results = 0
+    values, n_results = VALUES.replace("\n", "").split("|"), 0
     for _ in range(12):
         role, stream = rng.integers(2), io.BytesIO()
         frames[role].writeto(stream)
         cards = {card.keyword: card.image for card in frames[role].header.cards}
-        for key in rng.choice(KEYS, rng.integers(1, 7)):
-            cards[key] = f"{key:8}= {rng.choice(VALUES.split('|')):>20}".ljust(80)
+        for key in rng.choice(KEYS.split(), rng.integers(1, 7)):
+            cards[key] = f"{key:8}= {rng.choice(values):>20}".ljust(80)
         header = "".join([*cards.values(), "END"]).ljust(2880).encode("latin-1")
         (tmp_path / "a.fits").write_bytes(header + stream.getvalue()[2880:])
         inputs = [tmp_path / "a.fits" if n == role else frames[n] for n in range(2)]

@@ -5,11 +5,12 @@ from .companions import companions, is_companion
 from .coordinates import split_header
 from .files import file_of, read_stamp
 from .image import Image, read_flat, read_image
-from .pixels import MAX_SIDE
+from .pixels import MAX_SIDE, VALUE_RANGE
 from .sizes import require_complete, require_few_axes, require_within_limit
 
 __all__ = [
     "MAX_SIDE",
+    "VALUE_RANGE",
     "Image",
     "companions",
     "file_of",

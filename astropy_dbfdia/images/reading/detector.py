@@ -9,7 +9,7 @@ from astropy import units as u
 from astropy.io import fits
 
 from .headers import number
-from .pixels import sample
+from .pixels import VALUE_RANGE, sample
 from .units import in_electrons
 
 # Keywords in order of trust. A group holds one value for each amplifier.
@@ -51,6 +51,11 @@ def converter_gain(header: fits.Header) -> float | None:
 
 def gain(header: fits.Header, unit: u.UnitBase) -> float | None:
     """Return the electrons per data unit."""
+    value = _gain_in(header, unit)
+    return value if value and VALUE_RANGE[0] < value < VALUE_RANGE[1] else None
+
+
+def _gain_in(header: fits.Header, unit: u.UnitBase) -> float | None:
     stated = converter_gain(header)
     if unit is u.adu or unit == u.dimensionless_unscaled:
         return stated

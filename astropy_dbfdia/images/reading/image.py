@@ -19,7 +19,7 @@ from .coordinates import separate_wcs
 from .extensions import from_hdus, image_index, image_shape
 from .files import from_path, open_fits
 from .maps import with_maps
-from .pixels import plane_shape, require_contrast
+from .pixels import mask_out_of_range, plane_shape, require_contrast
 from .source import Source, warn
 from .units import header_unit
 from .variance import to_variance
@@ -105,6 +105,7 @@ def checked_image(given: Source) -> Image:
     header.remove("BUNIT", ignore_missing=True)
     gain = detector.gain(header, unit)
 
+    mask_out_of_range(data, mask, name)
     mask_zero_fill(data, mask)
     variance = to_variance(given, unit)
     if mask.any():

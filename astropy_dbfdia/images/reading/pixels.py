@@ -11,6 +11,9 @@ MAX_SIDE = 32768
 #: Longest side of a PSF or a design: ten times that of the largest kernel.
 MAX_STAMP = 1024
 
+#: The range of sizes of pixel values whose fourth powers can be summed in double precision.
+VALUE_RANGE = (1e-60, 1e60)
+
 # A grid of this many points a side gives the sky to a few per cent of its scatter.
 _SAMPLE_SIDE = 48
 
@@ -92,6 +95,20 @@ def sample(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     grid = tuple(slice(None, None, side // _SAMPLE_SIDE | 1) for side in values.shape)
     chosen = values[grid][~mask[grid]]
     return chosen if chosen.size >= _SAMPLE_SIDE else values[~mask]
+
+
+def mask_out_of_range(data: np.ndarray, mask: np.ndarray, name: str) -> None:
+    """Mask values too large for arithmetic, and refuse an image that is all out of range."""
+    some = np.abs(sample(data, mask))
+    if data.dtype == np.float32 or some.size == 0:
+        return
+    if some.min() > VALUE_RANGE[1] or 0 < some.max() < VALUE_RANGE[0]:
+        raise DIAError(
+            f"{name} has values of about {some.max():.0e}, outside {VALUE_RANGE[0]:.0e} to "
+            f"{VALUE_RANGE[1]:.0e}; check BSCALE and the byte order, or change the unit"
+        )
+    mask |= data > VALUE_RANGE[1]
+    mask |= data < -VALUE_RANGE[1]
 
 
 def require_contrast(data: np.ndarray, mask: np.ndarray, name: str) -> None:
