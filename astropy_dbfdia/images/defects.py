@@ -76,13 +76,30 @@ def _blurred_saturation(
             break
         start, stop, foot = np.searchsorted(heights, edges)
         count, expected = len(heights) - strays - foot, (stop - start + 1) / 3
-        if count < max(FEWEST_PILED, 4 * strays, PILED_UP_IN_SEVERAL * expected):
-            continue
-        if count - expected < SURE * np.sqrt(expected):
+        needed = max(
+            FEWEST_PILED,
+            4 * strays,
+            PILED_UP_IN_SEVERAL * expected,
+            expected + SURE * np.sqrt(expected),
+        )
+        if count >= needed:
+            # Hot pixels of one height make a pile too.
+            count -= _n_isolated(data, sky, edges[2], top)
+        if count < needed:
             continue
         if count > PILED_UP * expected or _n_plateaus(data, sky, edges[2]) >= SEVERAL:
             return float(sky + LINEAR_RANGE * edges[2])
     return None
+
+
+def _n_isolated(data: np.ndarray, sky: float, low: float, high: float) -> int:
+    """Count the pixels between two heights that have no neighbour above half the first."""
+    y, x = np.nonzero((data > sky + low) & (data <= sky + high))
+    joined = np.zeros(len(y), bool)
+    for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+        at = (y + dy) % data.shape[0], (x + dx) % data.shape[1]
+        joined |= data[at] > sky + low / 2
+    return int(np.count_nonzero(~joined))
 
 
 def _n_plateaus(data: np.ndarray, sky: float, height: float) -> int:
