@@ -16,9 +16,12 @@ BANDS, STRAYS = (0.06, 0.12, 0.24), (0, 3, 12, 48)
 # trail has up to 3.3 times as many at its top, but several do not end at one height.
 PILED_UP, PILED_UP_IN_SEVERAL, SEVERAL = 5.0, 2.5, 3
 # A pile has at least this many pixels, and exceeds the bands below by this many σ.
-FEWEST_PILED, SURE = 20, 5.0
+FEWEST_PILED, SURE = 12, 5.0
 # This part of the pixels above half of a flat-topped source's height is at its top.
 FLAT_TOP = 0.4
+# Of a Gaussian's pixels above half its height, 0.23 are above 85% of it; of a blunt
+# star's, more than this.
+BLUNT = 0.33
 
 
 def find_saturation(data: np.ndarray, sky: float, sigma: float) -> float | None:
@@ -39,9 +42,24 @@ def find_saturation(data: np.ndarray, sky: float, sigma: float) -> float | None:
     clipped = top == round(top) and (
         top in (2**14 - 1, 2**15 - 1, 2**16 - 1) or np.count_nonzero(high == top) >= 3
     )
-    if piled_up or clipped:
+    if clipped or (piled_up and np.count_nonzero(high == top) >= 3):
         return sky + LINEAR_RANGE * height
-    return _blurred_saturation(data, np.sort(upper).astype(float) - sky, sky, sigma)
+    if piled_up:
+        level: float | None = sky + LINEAR_RANGE * height
+    else:
+        level = _blurred_saturation(data, np.sort(upper).astype(float) - sky, sky, sigma)
+    return None if level is None or _all_flat(data, sky, level - sky) else level
+
+
+def _all_flat(data: np.ndarray, sky: float, height: float) -> bool:
+    """Tell whether fainter stars are flat on top too, as when defocused or trailed."""
+    lit = data > sky + 0.1 * height
+    labels, values = ndimage.label(lit)[0][lit], data[lit].astype(float) - sky
+    peaks = np.zeros(labels.max() + 1)
+    np.maximum.at(peaks, labels, values)
+    upper, top = (np.bincount(labels, values > part * peaks[labels]) for part in (0.5, 0.85))
+    fainter = (peaks > 0.2 * height) & (peaks < height) & (upper >= FEWEST_PILED)
+    return bool(fainter.any() and np.median(top[fainter] / upper[fainter]) > BLUNT)
 
 
 def _blurred_saturation(
@@ -58,13 +76,30 @@ def _blurred_saturation(
             break
         start, stop, foot = np.searchsorted(heights, edges)
         count, expected = len(heights) - strays - foot, (stop - start + 1) / 3
-        if count < max(FEWEST_PILED, 4 * strays, PILED_UP_IN_SEVERAL * expected):
-            continue
-        if count - expected < SURE * np.sqrt(expected):
+        needed = max(
+            FEWEST_PILED,
+            4 * strays,
+            PILED_UP_IN_SEVERAL * expected,
+            expected + SURE * np.sqrt(expected),
+        )
+        if count >= needed:
+            # Hot pixels of one height make a pile too.
+            count -= _n_isolated(data, sky, edges[2], top)
+        if count < needed:
             continue
         if count > PILED_UP * expected or _n_plateaus(data, sky, edges[2]) >= SEVERAL:
             return float(sky + LINEAR_RANGE * edges[2])
     return None
+
+
+def _n_isolated(data: np.ndarray, sky: float, low: float, high: float) -> int:
+    """Count the pixels between two heights that have no neighbour above half the first."""
+    y, x = np.nonzero((data > sky + low) & (data <= sky + high))
+    joined = np.zeros(len(y), bool)
+    for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+        at = (y + dy) % data.shape[0], (x + dx) % data.shape[1]
+        joined |= data[at] > sky + low / 2
+    return int(np.count_nonzero(~joined))
 
 
 def _n_plateaus(data: np.ndarray, sky: float, height: float) -> int:
