@@ -17,9 +17,9 @@ from .star_list import StarList
 from .statistics import masked_median
 from .subtracting import Measured
 
-ROUNDS = 3
+ROUNDS = 2
 # The values that are tried for the factor and the floor, and the floor to start with.
-FACTORS, FLOORS = np.geomspace(0.4, 10, 56), np.geomspace(3e-5, 0.1, 30)
+FACTORS, FLOORS = np.geomspace(0.4, 10, 44), np.geomspace(5e-5, 0.05, 20)
 FIRST_FLOOR = 0.003
 # A frame's factor and floor are expected within these logarithms of the whole run's,
 # which settles them in a field of few stars.

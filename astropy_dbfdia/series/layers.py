@@ -8,7 +8,7 @@ layer's noise stays nearly as it was.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .. import _polynomial
 from .._errors import DIAError
@@ -23,7 +23,7 @@ from ..images.stars import FWHM_PER_SIGMA, Stars, cutouts
 from ..images.warp import onto_grid
 from ..kernel.convolution import convolve
 from ..subtraction.background import refit_background
-from ..subtraction.covariance import convolved
+from ..subtraction.covariance import convolved, spectrum
 from ..subtraction.options import Options
 from ..subtraction.prepared import Description
 from ..subtraction.psf import resized
@@ -37,7 +37,7 @@ SLACK = 0.08
 # the highest order of derivative.
 MODES = (0.6, 4), (1.5, 2), (3.0, 0)
 # The kernel is fitted on this many stars, out to this many FWHM.
-N_STARS, EXTENT = 100, 2.5
+N_STARS, EXTENT = 40, 2.5
 # No star is trusted beyond this part of its light, so that all bright ones count alike.
 FLOOR = 0.02
 # The correction's norm is expected to be below this, so it adds little noise.
@@ -161,7 +161,13 @@ def _kernel(
     x, y = x[chosen[:N_STARS]], y[chosen[:N_STARS]]
     modes = _modes(anchor.fwhm, margin)
     stamps = cutouts(light, x + margin, y + margin, radius + margin)
-    basis = resized(convolved(stamps[:, None], modes.astype(np.float32)), radius)
+    # Only the middle of each stamp is kept, so it does not matter that the rest wraps round.
+    size = fft.next_fast_len(stamps.shape[-1], real=True)
+    spectra = fft.rfft2(stamps, (size, size))[:, None] * spectrum(modes, size).astype(
+        np.complex64
+    )
+    middle = slice(margin, margin + 2 * radius + 1)
+    basis = fft.irfft2(spectra, (size, size))[..., middle, middle]
     wanted = cutouts(anchor.data, x, y, radius) / anchor.sigma
     wanted -= np.median(wanted, axis=(1, 2), keepdims=True)
     rows = np.concatenate([basis, wanted[:, None]], axis=1).reshape(len(x), len(modes) + 1, -1)

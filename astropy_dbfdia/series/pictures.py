@@ -34,7 +34,8 @@ def draw_curve(axes: Any, curves: Any, star: int | None = None) -> None:
     axes.set(
         xlabel=f"{'BJD (TDB)' if barycentric else 'JD (UTC)'} − {start}",
         ylabel=f"Flux ({curve['flux'].unit})" if str(curve["flux"].unit) else "Flux",
-        title=f"Star {star} at ({row['x']:.1f}, {row['y']:.1f}), variability {row['variability']:.1f}",
+        title=f"Star {star} at ({row['x']:.1f}, {row['y']:.1f}), "
+        f"variability {row['variability']:.1f}",
     )
 
 

@@ -148,13 +148,14 @@ def _key(image: Any) -> str:
 
 
 def _earlier(space: Workspace, wanted: Manifest, in_place: bool) -> Manifest | None:
-    """Return the manifest of the run to resume, if there is one and this call agrees with it."""
+    """Return the manifest of the run to resume, if any; this call must agree with it."""
     earlier, folder = space.read_manifest(), space.folder
     if earlier is None:
         for name in RESULTS + (() if in_place else (REFERENCE,)):
             if os.path.lexists(folder / name):
                 raise DIAError(
-                    f"{folder / name} exists, and is not from a run that can be resumed; {AFRESH}"
+                    f"{folder / name} exists, and is not from a run that can be resumed; "
+                    f"{AFRESH}"
                 )
         return None
     if not earlier.reference:
@@ -164,8 +165,8 @@ def _earlier(space: Workspace, wanted: Manifest, in_place: bool) -> Manifest | N
     for name in before.keys() & now.keys():
         if before[name] != now[name]:
             raise DIAError(
-                f"the run in {folder} has {name}={before[name]}, and this one {name}={now[name]}; "
-                f"give the same options, or {AFRESH}"
+                f"the run in {folder} has {name}={before[name]}, and this one "
+                f"{name}={now[name]}; give the same options, or {AFRESH}"
             )
     if not (folder / REFERENCE).is_file() or _key(folder / REFERENCE) != earlier.reference:
         raise DIAError(f"{folder / REFERENCE} has changed or gone since its run; {AFRESH}")

@@ -204,7 +204,8 @@ class LightCurves:
         return map(self.star, self.stars["id"])
 
     def __repr__(self) -> str:
-        return f"<LightCurves: {len(self.stars)} stars, {len(self.frames)} frames, in {self.folder}>"
+        counts = f"{len(self.stars)} stars, {len(self.frames)} frames"
+        return f"<LightCurves: {counts}, in {self.folder}>"
 
     def __str__(self) -> str:
         verdicts = list(self.frames["verdict"])

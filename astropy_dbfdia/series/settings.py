@@ -26,12 +26,13 @@ def checked_options(given: dict[str, Any]) -> Options:
     if isinstance(given.get("flat"), str | os.PathLike):
         # A worker may have another working folder.
         given = given | {"flat": one_entry(given["flat"]).path}
-    return Options.checked(**(defaults | given))
+    return Options.checked(**(defaults | given), lean=True)
 
 
 def described(options: Options) -> dict[str, str]:
     """Return text for each option, which differs whenever its effect could."""
     texts = {field.name: _text(getattr(options, field.name)) for field in fields(options)}
+    del texts["lean"]
     if isinstance(options.flat, str):
         texts["flat"] = identified([one_entry(options.flat)])[0].key
     elif hasattr(options.flat, "data"):

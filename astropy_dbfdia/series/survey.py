@@ -131,7 +131,8 @@ def other_bands(surveys: dict[str, Survey], wanted: str | None, usual: str) -> d
     listed = ", ".join(f"{band!r} ({count})" for band, count in counts.most_common())
     if wanted is not None and str(wanted) not in counts:
         raise DIAError(
-            f"no frame has the filter {wanted!r}; the frames have {listed or 'none in their headers'}"
+            f"no frame has the filter {wanted!r}; "
+            f"the frames have {listed or 'none in their headers'}"
         )
     if not counts:
         return {}
@@ -139,7 +140,8 @@ def other_bands(surveys: dict[str, Survey], wanted: str | None, usual: str) -> d
     band = band if wanted is None else str(wanted)
     if usual and usual != band:
         warn(
-            f"the reference has the filter {usual!r} and the frames {band!r}; stars will not subtract"
+            f"the reference has the filter {usual!r} and the frames {band!r}; "
+            "stars will not subtract"
         )
     if wanted is None and len(counts) > 1:
         warn(

@@ -52,6 +52,8 @@ class Options:
     background_degree: int | None
     scale_degree: int | None
     convolve: str
+    # Not an argument: fit for fluxes rather than for the cleanest cores, in less time.
+    lean: bool = False
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":

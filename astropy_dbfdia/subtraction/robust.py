@@ -23,7 +23,7 @@ from . import footprint, outliers
 from .fit import PairFit, spread_out
 from .options import Options
 from .pair import WIDENING, Pair
-from .sample import Sample, choose_sample
+from .sample import HALO_THINNING, choose_sample, pixel_budget
 
 # The highest degrees that "auto" tries: for the pilot, the kernel and the background
 # under the stars. A degree also needs this many good stars for each of its terms.
@@ -45,9 +45,9 @@ CAPPED = 9.0
 SINGLE_PRECISION_FLOOR = 6e-6
 # Cells along each axis of the frame, in each of which a varying kernel is nearly constant.
 LEAST_CELLS = 8
-# A design is chosen on about this many pixels, which hold most of the information,
-# from at least this many stars; its coefficients are fitted to the whole sample.
-PILOT_PIXELS, SEARCH_PIXELS, SEARCH_STARS = 6_000, 16_000, 25
+# A design is chosen on these parts of the sample's budget, which hold most of the
+# information, from at least this many stars; its coefficients are fitted to the whole.
+PILOT_SHARE, SEARCH_SHARE, SEARCH_STARS = 0.1, 0.27, 25
 # The grid is widened while more than this part of the kernel lies on its edge. Faint
 # wings reach any edge, and to follow them costs much and gains nothing.
 CRAMPED = 0.02
@@ -85,7 +85,7 @@ class _Outline(SelectionCriterion):
 
 def fit_robust(pair: Pair, options: Options) -> PairFit:
     """Design and fit the kernel on the most informative pixels."""
-    fitter = _Fitter(pair, choose_sample(pair), options)
+    fitter = _Fitter(pair, options)
     state = fitter.first_state()
 
     # The pilot must follow whatever shape the real design can.
@@ -117,13 +117,19 @@ def fit_robust(pair: Pair, options: Options) -> PairFit:
 class _Fitter:
     """The steps of the fit, on one sample of pixels."""
 
-    def __init__(self, pair: Pair, sample: Sample, options: Options) -> None:
+    def __init__(self, pair: Pair, options: Options) -> None:
         degrees = options.kernel_degree or 0, options.scale_degree or 0
         self.per_side = max(LEAST_CELLS, 2 * max(degrees))
         shape = pair.fixed.data.shape
+        self.budget = pixel_budget(shape, options.lean)
+        sample = choose_sample(pair, self.budget)
         order = np.argsort(cell_index(sample.x, sample.y, shape, self.per_side), kind="stable")
         sample = replace(
-            sample, x=sample.x[order], y=sample.y[order], owner=sample.owner[order]
+            sample,
+            x=sample.x[order],
+            y=sample.y[order],
+            owner=sample.owner[order],
+            thinned=sample.thinned[order],
         )
         highest = max(
             KERNEL_DEGREE, BACKGROUND_DEGREE, options.background_degree or 0, *degrees
@@ -160,7 +166,10 @@ class _Fitter:
             gaps = (pixels.values - self.source_values) / np.sqrt(total)
             keep &= ~self.sample.of_stars(changed)
             keep &= ~outliers.unlike_sky(self.sample, gaps, self.options.clip)
-        return _State(own + footprint.variance_at(source, guess, pixels), keep)
+        # The pilot decides what is an outlier, so it must not neglect the thinned pixels:
+        # any misfit that it left there would be clipped, and then be free to grow.
+        counts = np.where(self.sample.thinned, HALO_THINNING, 1)
+        return _State((own + footprint.variance_at(source, guess, pixels)) / counts, keep)
 
     def search(
         self,
@@ -173,7 +182,8 @@ class _Fitter:
 
         The pilot's search has no ``expected`` design.
         """
-        keep = self._for_search(state, PILOT_PIXELS if expected is None else SEARCH_PIXELS)
+        share = PILOT_SHARE if expected is None else SEARCH_SHARE
+        keep = self._for_search(state, int(share * self.budget))
         model = None if state.model is None else (state.model - state.varying)[keep]
         if expected is not None:
             reach = int(np.abs(np.argwhere(expected) - len(expected) // 2).max())
@@ -343,6 +353,10 @@ class _Fitter:
             n_clipped, n_rejected = int((clipped & keep).sum()), int(changed.sum())
             keep &= ~clipped
 
+        if self.options.lean:
+            # Cores that no kernel can match then draw no basis functions to themselves.
+            normalized = normalized / scatter
+            own, borrowed, variance = (part * scatter**2 for part in (own, borrowed, variance))
         squares = normalized[keep] ** 2
         emphasis = brightness[keep] + 1e-3
         # Smooth patterns feel the source's noise as if it had not been convolved.

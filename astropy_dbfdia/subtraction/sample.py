@@ -13,6 +13,8 @@ from .pair import Pair
 BUDGET = 60_000
 # A small frame has its good stars in fewer: this part of it, or at least the second.
 FRAME_SHARE, LEAST_BUDGET = 0.1, 40_000
+# Fluxes are as good with only this many, though the residuals of bright stars are not.
+LEAN_BUDGET = 24_000
 # Broad stars get a larger budget, so that there are still this many.
 FEWEST_STARS = 60
 # A disc's radius as a part of the stars' reach, and its growth with each tenfold gain
@@ -21,6 +23,9 @@ DISC, GROWTH = 0.65, 0.15
 # Out to this many radii, one pixel in so many is taken too. Without them the kernel
 # could move light beyond the discs unseen, and the scale would be loose.
 HALO, HALO_THINNING = 1.9, 5
+# The brightest stars have about this many pixels more, out to this far beyond the widest
+# grid. Otherwise a long kernel could push its misfit out there, and print it by each star.
+N_GUARDED, GUARD_PIXELS, GUARD_BEYOND = 30, 250, 3
 # Bad pixels with this much doubt are the lost cores of stars.
 LOST_CORE = 20
 # Before the rest, each cell of a grid this fine gives its brightest stars.
@@ -31,12 +36,16 @@ SKY_PIXELS = 3000
 
 @dataclass(frozen=True)
 class Sample:
-    """Pixels, each with the index of the nearest star in ``stars``, or -1 for sky."""
+    """Pixels, each with the index of the nearest star in ``stars``, or -1 for sky.
+
+    A pixel is ``thinned`` if it stands for others round it that were not taken.
+    """
 
     x: np.ndarray
     y: np.ndarray
     owner: np.ndarray
     stars: Stars
+    thinned: np.ndarray
 
     def per_star(self, values: np.ndarray) -> np.ndarray:
         """Sum values over each star's pixels."""
@@ -47,7 +56,13 @@ class Sample:
         return np.append(flags, False)[self.owner]
 
 
-def choose_sample(pair: Pair) -> Sample:
+def pixel_budget(shape: tuple[int, ...], lean: bool) -> int:
+    """Return about how many pixels to fit."""
+    least = LEAN_BUDGET if lean else LEAST_BUDGET
+    return int(np.clip(FRAME_SHARE * shape[0] * shape[1], least, BUDGET))
+
+
+def choose_sample(pair: Pair, budget: int) -> Sample:
     """Return discs round the brightest stars of every part of the frame."""
     stars, shape = pair.stars, pair.fixed.data.shape
     chosen = np.flatnonzero(mapping.inside(np.column_stack([stars.x, stars.y]), shape))
@@ -62,7 +77,6 @@ def choose_sample(pair: Pair) -> Sample:
     rank = np.empty(len(cell), int)
     rank[by_cell] = np.arange(len(cell)) - np.searchsorted(cell[by_cell], cell[by_cell])
     order = np.argsort(rank >= PER_CELL, kind="stable")
-    budget = np.clip(FRAME_SHARE * shape[0] * shape[1], LEAST_BUDGET, BUDGET)
     area = np.pi * (1 + (HALO**2 - 1) / HALO_THINNING)
     cost = np.cumsum(area * radii[order] ** 2 * stars.clean[chosen][order])
     order = np.sort(order[: max(np.searchsorted(cost, budget), FEWEST_STARS)])
@@ -75,32 +89,54 @@ def choose_sample(pair: Pair) -> Sample:
         stars.fwhm,
     )
 
-    offsets = np.arange(
-        -int(HALO * radii.max(initial=0)) - 1, int(HALO * radii.max(initial=0)) + 2
+    index, owner, distance = _pixels_round(
+        stars, radii, pair.source.margin + GUARD_BEYOND, shape
     )
-    x = np.rint(stars.x).astype(int)[:, None] + offsets
-    y = np.rint(stars.y).astype(int)[:, None] + offsets
-    across = np.where((x >= 0) & (x < shape[1]), (x - stars.x[:, None]) ** 2, np.inf)
-    down = np.where((y >= 0) & (y < shape[0]), (y - stars.y[:, None]) ** 2, np.inf)
-    distance = (down[:, :, None] + across[:, None, :]) / radii[:, None, None] ** 2
-    # Each star's lattice has its own phase. With one for all, the kernel could take on
-    # any pattern that vanishes there, and print it beside every star.
-    phases = np.arange(len(stars))[:, None, None] % HALO_THINNING
-    thinned = (offsets + 2 * offsets[:, None]) % HALO_THINNING == phases
-    owner, row, column = np.nonzero(distance <= np.where(thinned, HALO**2, 1))
-    index = y[owner, row] * shape[1] + x[owner, column]
 
     sky = _sky_pixels(shape)
     # Sorted by pixel and then by distance, the first of each pixel has its owner.
-    key = np.append(index + distance[owner, row, column] / (2 * HALO**2), sky + 0.75)
+    key = np.append(index + distance / (2 * distance.max(initial=1)), sky + 0.75)
     order = np.argsort(key)
     index, owner = np.append(index, sky)[order], np.append(owner, np.full(len(sky), -1))[order]
+    thinned = np.append(distance > 1, np.zeros(len(sky), bool))[order]
     keep = (np.diff(index, prepend=-1) > 0) & ~pair.fixed.mask.ravel()[index]
     rows, columns = np.divmod(index, shape[1])
     clear = keep & ~_near_lost_cores(pair, columns, rows)
     if np.count_nonzero(clear & (owner >= 0)) > np.count_nonzero(keep & (owner >= 0)) / 2:
         keep = clear
-    return Sample(columns[keep], rows[keep], owner[keep], stars)
+    return Sample(columns[keep], rows[keep], owner[keep], stars, thinned[keep])
+
+
+def _pixels_round(
+    stars: Stars, radii: np.ndarray, guard: float, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return flat indices, with each one's star and squared distance in that star's radii."""
+    guarded = stars.clean & (np.cumsum(stars.clean) <= N_GUARDED)
+    found = []
+    for members, least in ((np.flatnonzero(guarded), guard), (np.flatnonzero(~guarded), 0)):
+        inner = radii[members, None, None]
+        outer = np.maximum(HALO * inner, least)
+        offsets = np.arange(-int(outer.max(initial=0)) - 1, int(outer.max(initial=0)) + 2)
+        centres = stars.x[members, None], stars.y[members, None]
+        x, y = (np.rint(centre).astype(int) + offsets for centre in centres)
+        across = np.where((x >= 0) & (x < shape[1]), (x - centres[0]) ** 2, np.inf)
+        down = np.where((y >= 0) & (y < shape[0]), (y - centres[1]) ** 2, np.inf)
+        squares = down[:, :, None] + across[:, None, :]
+        # Each star's lattice has its own phase, or the kernel could take on any pattern
+        # that vanishes on it.
+        phases = members[:, None, None] + offsets + 2 * offsets[:, None]
+        reach = np.where(phases % HALO_THINNING, inner, HALO * inner)
+        if least:
+            every = max(HALO_THINNING, round(np.pi * guard**2 / GUARD_PIXELS))
+            phases = members[:, None, None] + offsets + round(every**0.5) * offsets[:, None]
+            reach = np.where(
+                (phases % every == 0) & (squares > (HALO * inner) ** 2), outer, reach
+            )
+        star, row, column = np.nonzero(squares <= reach**2)
+        distance = squares[star, row, column] / radii[members[star]] ** 2
+        found.append((y[star, row] * shape[1] + x[star, column], members[star], distance))
+    index, owner, distance = map(np.concatenate, zip(*found, strict=True))
+    return index, owner, distance
 
 
 def _near_lost_cores(pair: Pair, x: np.ndarray, y: np.ndarray) -> np.ndarray:
