@@ -187,12 +187,14 @@ class Profile:
     ``fwhm`` is that of the Gaussian that fits it best, ``reach`` the distance from
     the given positions to its last 3%, and ``flux`` the light of each star used.
     ``flank`` is the height next to the peak, along the narrower axis, as a part of it.
+    ``elongation`` is the FWHM along the longer axis as a multiple of ``fwhm``.
     """
 
     fwhm: float
     reach: float
     flux: np.ndarray
     flank: float
+    elongation: float = 1.0
 
 
 def profile_stars(stars: Stars, usable: np.ndarray) -> np.ndarray:
@@ -234,9 +236,18 @@ def stack_profile(frame: Frame, x: np.ndarray, y: np.ndarray, weights: np.ndarra
             break
         variance = float(np.clip((weighted * squared).sum() / total, 0.15, reach**2))
     flux = np.tensordot(stamps, lit if lit.any() else distance < 2, 2)
-    return Profile(
-        FWHM_PER_SIGMA * float(np.sqrt(variance)), reach, flux, _flank(stack, trusted)
+    fwhm, elongation = (
+        FWHM_PER_SIGMA * np.sqrt(variance),
+        _elongation(weighted, dx - x0, dy - y0),
     )
+    return Profile(float(fwhm), reach, flux, _flank(stack, trusted), elongation)
+
+
+def _elongation(weighted: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> float:
+    """Return `Profile.elongation` of a Gaussian, seen through the round one that fits it."""
+    offsets = np.array([dx.ravel(), dy.ravel()])
+    least, most = np.linalg.eigvalsh((offsets * weighted.ravel()) @ offsets.T)
+    return float(np.sqrt(most / max(least, most / 9))) if most > 0 else 1.0
 
 
 def _flank(stack: np.ndarray, trusted: np.ndarray) -> float:

@@ -47,7 +47,11 @@ class Plan:
 
 @dataclass(frozen=True)
 class _Placed:
-    """A frame in the terms of a common grid: its FWHM there, and 1/σ² on its scale."""
+    """A frame in the terms of a common grid: its FWHM there, and 1/σ² on its scale.
+
+    The FWHM is along the longer axis. Trailing wipes out detail in that direction, and
+    no short kernel could restore it for the frames that have it.
+    """
 
     key: str
     registration: Registration
@@ -127,7 +131,7 @@ def _placed(base: str, key: str, surveys: dict[str, Survey], align: bool) -> _Pl
     scale = float(np.median(pairs[:, 3] / pairs[:, 1])) if len(pairs) else 1.0
     area = abs(np.linalg.det(mapping.jacobian(registration._coefficients, shapes[0])))
     weight = (scale * ours.sigma / theirs.sigma) ** 2 / area
-    return _Placed(key, registration, theirs.fwhm / np.sqrt(area), weight)
+    return _Placed(key, registration, theirs.longest / np.sqrt(area), weight)
 
 
 def _best_grid(frames: list[_Placed], worthy: list[_Placed]) -> tuple[_Placed, np.ndarray]:

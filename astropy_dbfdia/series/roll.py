@@ -14,7 +14,7 @@ from .survey import Survey
 CLOUDY = 0.25
 # It has failed if its scale is this unsure, or its bright stars leave residuals of this
 # part of their light; and in both cases this many times more than the median frame.
-WORST_SCALE_ERROR, WORST_RESIDUAL, UNUSUAL = 0.05, 0.1, 3.0
+WORST_SCALE_ERROR, WORST_RESIDUAL, UNUSUAL = 0.05, 0.25, 3.0
 # Exposures whose times agree this well, in days, are the same one.
 SAME_TIME = 1e-8
 

@@ -23,6 +23,7 @@ from .inputs import Entry
 from .outcome import Outcome, attempt
 from .roll import Verdict
 from .shared import Shared
+from .stripes import remove_stripes
 from .survey import load
 
 # A frame's share of the reference is taken to be at most this, to leave it some noise.
@@ -31,8 +32,10 @@ MOST_SHARE = 0.8
 # and this many times the square of the star's signal to noise, for bright cores.
 SPIKE_CHI2, SPIKE_PART, SPIKE_LIGHT = 40.0, 0.15, 0.01**2
 # A fit may miss by these parts of the change and of the starlight. Of its χ² beyond
-# that, this part is taken to be in its flux, as it would be for a streak or a ghost.
-CHANGE_MISFIT, LIGHT_MISFIT, COHERENT = 0.06, 0.02, 0.25
+# that, this part is taken to be in its flux, as it would be for a trail or a ghost.
+CHANGE_MISFIT, LIGHT_MISFIT, COHERENT = 0.2, 0.02, 0.25
+# It may also miss by this many times what the frame's bright stars leave.
+LIKE_THE_REST = 2.0
 # The PSF scales only the change in flux, so it need not be followed further than this.
 PSF_DEGREE = 2
 _OF_THE_FIT = [field.name for field in fields(PairFit) if field.name != "pixels"]
@@ -119,6 +122,7 @@ def _fitted(shared: Shared, entry: Entry) -> Fitted:
     pair = _pair(shared, entry)
     fit = fit_pair(pair, shared.options)
     difference = difference_of(pair, fit, shared.options)
+    remove_stripes(difference)
     solution, quality = difference.solution, difference.quality
     verdict = Verdict(
         scale=solution.scale,
@@ -153,6 +157,7 @@ def _measured(
     pair = _pair(shared, entry)
     difference = difference_of(pair, _restored(fitted, pair, shared), shared.options)
     del pair
+    remove_stripes(difference)
     measurer = Measurer(difference, shared.psf, relative=True, degree=PSF_DEGREE)
     points, changing = (
         np.column_stack(difference.registration.to_target(*given.T))
@@ -164,7 +169,8 @@ def _measured(
 
     values = np.full((4, len(on_image)), np.nan, np.float32)
     # A curve scatters by its frames' whole noise, whether or not they are in the stack.
-    error = fits.error * np.sqrt((1 + COHERENT * _misfit(fits)) / _quieter(shared, entry))
+    misfit = _misfit(fits, difference.quality.bright_residual)
+    error = fits.error * np.sqrt((1 + COHERENT * misfit) / _quieter(shared, entry))
     scale = difference.solution.scale_at(*points.T)
     values[:, on_image] = np.array([fits.flux, error, fits.steady, fits.light]) / scale
     flags = np.full(len(on_image), PhotometryFlag.OFF_IMAGE, np.uint16)
@@ -177,11 +183,12 @@ def _measured(
     return measured, stream.getvalue()
 
 
-def _misfit(fits: Fits) -> np.ndarray:
+def _misfit(fits: Fits, bright_residual: float) -> np.ndarray:
     """Return the χ² that neither noise nor a slightly wrong PSF can explain."""
     freedom = fits.freedom.clip(1)
     typical = max(1.0, float(np.median(fits.chi2 / freedom))) if len(freedom) else 1.0
-    allowed = (CHANGE_MISFIT * fits.flux) ** 2 + (LIGHT_MISFIT * fits.light) ** 2
+    usual = np.fmax(LIGHT_MISFIT, LIKE_THE_REST * bright_residual)
+    allowed = (CHANGE_MISFIT * fits.flux) ** 2 + (usual * (fits.light + np.abs(fits.flux))) ** 2
     allowed = allowed / fits.error**2 + freedom + 4 * np.sqrt(2 * freedom)
     return (fits.chi2 / typical - allowed).clip(0)
 

@@ -37,7 +37,8 @@ class Survey:
     """What is known of a frame by itself. A figure that its header lacks is NaN.
 
     ``stars`` has a row for each bright star: x, y, significance, whether it is
-    clean, and a rough flux. ``star_width`` is `Stars.fwhm`.
+    clean, and a rough flux. ``star_width`` is `Stars.fwhm`, and ``longest`` the FWHM
+    along the stars' longer axis.
     """
 
     mjd: float
@@ -46,6 +47,7 @@ class Survey:
     pointing: list[float]
     shape: list[int]
     fwhm: float
+    longest: float
     sky: float
     sigma: float
     star_width: float
@@ -83,7 +85,8 @@ def typical_star(prepared: Prepared) -> Profile:
 
 def _survey(prepared: Prepared) -> Survey:
     frame, stars, header = prepared.frame, prepared.stars, prepared.description.header
-    fwhm, (x, y) = typical_star(prepared).fwhm, stars.positions.T
+    profile, (x, y) = typical_star(prepared), stars.positions.T
+    fwhm = profile.fwhm
     columns = (
         x,
         y,
@@ -98,6 +101,7 @@ def _survey(prepared: Prepared) -> Survey:
         pointing=times.pointing(header, prepared.description.wcs, frame.data.shape),
         shape=list(frame.data.shape),
         fwhm=fwhm,
+        longest=fwhm * profile.elongation,
         sky=frame.sky,
         sigma=frame.sigma,
         star_width=stars.fwhm,
