@@ -5,6 +5,8 @@ import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
 
+from astropy_dbfdia.cli import main
+
 matplotlib.use("agg")
 
 DATA_VARIABLE = "DBFDIA_DATA"
@@ -27,3 +29,18 @@ def real_data():
     if not (folder / "bulge").is_dir():
         pytest.skip(f"no real frames: set {DATA_VARIABLE} to the folder that holds them")
     return folder
+
+
+@pytest.fixture
+def fails(capsys):
+    """Run a command that must fail in one line, and return the line."""
+
+    def run(arguments, status=1):
+        assert main(arguments) == status
+        out, err = capsys.readouterr()
+        assert out == ""
+        assert err.startswith("dbfdia: error: ")
+        assert err.count("\n") == 1
+        return err
+
+    return run

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from .._errors import DIAError
 from .._threads import own_threads
+from ..images import mapping
 from ..images.stars import cutouts
 from ..subtraction.difference import DifferenceImage
 from .flags import PhotometryFlag
@@ -26,6 +27,9 @@ SHARP_CHI2, SHARP_PART, POOR_PART = 22.0, 0.25, 0.25
 WING_DISTANCE, WING_CONTRAST = 4.0, 15.0
 # So is one between these distances, in FWHM, from a constant star as much stronger.
 FLANK = 0.4, 1.5
+# A peak is on a trail or a bad row if, along one of so many lines through it, the map
+# keeps this part of its height at all but one of these distances in FWHM.
+N_LINES, RIDGE_HEIGHT, RIDGE_STEPS = 24, 0.25, (-7, -5.5, -4, -2.5, 2.5, 4, 5.5, 7)
 
 
 def detect_sources(diff: DifferenceImage, *, threshold: float = 5.0, psf: Any = None) -> QTable:
@@ -90,9 +94,14 @@ def find_peaks(
     order = np.flatnonzero(highest)[np.argsort(-signed[highest, reach, reach], kind="stable")]
     heights = values[y[order], x[order]]
     # A star's noise pushes the map's peak away from it, so the signal gives the position.
-    sign = np.sign(heights)[:, None, None]
-    best = (cutouts(signal, x[order], y[order], 1) * sign).reshape(-1, 9).argmax(axis=1)
-    x, y = x[order] + best % 3 - 1, y[order] + best // 3 - 1
+    x, y, sign = x[order], y[order], np.sign(heights)[:, None, None]
+    for _ in range(reach + 1):
+        best = (cutouts(signal, x, y, 1) * sign).reshape(-1, 9).argmax(axis=1)
+        x = (x + best % 3 - 1).clip(0, values.shape[1] - 1)
+        y = (y + best // 3 - 1).clip(0, values.shape[0] - 1)
+    # Peaks on either side of a bright star can climb to one place.
+    first = np.sort(np.unique(y * values.shape[1] + x, return_index=True)[1])
+    x, y, sign, heights = x[first], y[first], sign[first], heights[first]
     core = cutouts(signal, x, y, 1) * sign
     # The top of a Gaussian through three pixels along each axis.
     logs = np.log(np.maximum(core, 0.01 * core[:, 1:2, 1:2]))
@@ -115,6 +124,18 @@ def _beside_stars(measurer: Measurer, points: np.ndarray, flux: np.ndarray) -> n
     return beside & (np.append(fits.steady, 0)[nearest] > WING_CONTRAST * np.abs(flux))
 
 
+def _on_ridge(
+    values: np.ndarray, points: np.ndarray, heights: np.ndarray, fwhm: float
+) -> np.ndarray:
+    steps = fwhm * np.outer(np.exp(1j * np.pi * np.arange(N_LINES) / N_LINES), RIDGE_STEPS)
+    at = points[:, None, None] + np.stack([steps.real, steps.imag], axis=-1)
+    along = cutouts(values, at[..., 0].ravel(), at[..., 1].ravel(), 0).reshape(at.shape[:-1])
+    # The map is 0 where it is masked.
+    seen = mapping.inside(at, values.shape) & (along != 0)
+    high = (seen & (along / heights[:, None, None] > RIDGE_HEIGHT)).sum(axis=2)
+    return np.any(high >= np.maximum(seen.sum(axis=2) - 1, len(RIDGE_STEPS) // 2), axis=1)
+
+
 def shape_flags(
     values: np.ndarray, points: np.ndarray, heights: np.ndarray, fits: Fits, fwhm: float
 ) -> np.ndarray:
@@ -135,7 +156,8 @@ def shape_flags(
     conditions = {
         PhotometryFlag.DIPOLE: opposite > np.maximum(DIPOLE_HEIGHT * strength, DIPOLE_SIGMAS),
         PhotometryFlag.SHARP: fits.worst > np.maximum(SHARP_CHI2, SHARP_PART * explained),
-        PhotometryFlag.POOR_FIT: excess > POOR_PART * explained,
+        PhotometryFlag.POOR_FIT: (excess > POOR_PART * explained)
+        | _on_ridge(values, points, heights, fwhm),
         PhotometryFlag.WING: wing,
     }
     return np.sum([int(flag) * held for flag, held in conditions.items()], axis=0)

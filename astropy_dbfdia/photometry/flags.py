@@ -33,5 +33,5 @@ class PhotometryFlag(IntFlag):
     NOT_CONVERGED = 64, "The position could not be fitted, and the given one was used."
     DIPOLE = 128, "A residual of the opposite sign lies beside it, as for a misaligned star."
     SHARP = 256, "It is sharper than a star, like a cosmic ray or a hot pixel."
-    POOR_FIT = 512, "It does not have the shape of a star."
+    POOR_FIT = 512, "It does not have the shape of a star, or lies on a trail or a bad row."
     WING = 1024, "It lies in the wings of a much stronger source or star."

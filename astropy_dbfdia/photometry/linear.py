@@ -26,7 +26,8 @@ DISTURBING = 3.0
 LEAST_COVERED = 0.3
 # A star with more leverage than this cannot be told from the scale.
 MOST_LEVERAGE = 0.9
-BATCH = 128
+# Pixels that are fitted at once: enough to spread Python's costs, and few for the cache.
+BATCH = 70_000
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,12 @@ class LinearFitter:
         elif jointly and len(points) > 1:
             neighbours, table[-1] = self._neighbours(points)
         counts = (neighbours >= 0).sum(axis=1)
+        step = max(1, BATCH // int(self._circle.sum()))
         batches = [
-            (members[start : start + BATCH], count)
+            (members[start : start + step], count)
             for count in np.unique(counts)
             for members in [np.flatnonzero(counts == count)]
-            for start in range(0, len(members), BATCH)
+            for start in range(0, len(members), step)
         ]
         found = parallel_map(
             lambda b: self._batch(points[b[0]], sources[neighbours[b[0], : b[1]]]), batches

@@ -19,8 +19,11 @@ from .subtracting import Measured
 
 ROUNDS = 2
 # The values that are tried for the factor and the floor, and the floor to start with.
-FACTORS, FLOORS = np.geomspace(0.4, 10, 44), np.geomspace(5e-5, 0.05, 20)
+FACTORS, FLOORS = np.geomspace(0.3, 10, 48), np.geomspace(5e-5, 0.05, 20)
 FIRST_FLOOR = 0.003
+# A guessed gain can overstate the stars' noise. The firm part of an error, such as the
+# sky's, is never multiplied by less than this.
+FIRMEST = 0.9
 # A frame's factor and floor are expected within these logarithms of the whole run's,
 # which settles them in a field of few stars.
 FACTOR_SPREAD, FLOOR_SPREAD = 0.12, 0.4
@@ -74,8 +77,9 @@ def calibrate(
     terms = _polynomial.terms(stars.points[:, 0], stars.points[:, 1], shape, HIGHEST_DEGREE).T
 
     def errors(frame: int, measured: Measured) -> np.ndarray:
-        flux, error, _, light = measured.values.astype(float)
-        return np.hypot(factor[frame] * error, floor[frame] * _lit(light, flux))
+        flux, error, _, light, firm = measured.values.astype(float)
+        scaled = error * np.sqrt(_scaled(factor[frame], firm / error))
+        return np.hypot(scaled, floor[frame] * _lit(light, flux))
 
     for frame in frames:
         measured = load(frame)
@@ -98,6 +102,11 @@ def calibrate(
             )
             offset[frame] = corrected.offset
     return Calibration(factor, floor, offset)
+
+
+def _scaled(factor: float | np.ndarray, firm: np.ndarray) -> np.ndarray:
+    """Return what a factor makes of a unit variance, whose firm part has a given error."""
+    return factor**2 * (1 - firm**2) + (np.maximum(factor, FIRMEST) * firm) ** 2
 
 
 def _lit(light: np.ndarray, change: np.ndarray) -> np.ndarray:
@@ -129,7 +138,7 @@ def _corrected(
     measured: Measured, error: np.ndarray, levels: _Levels, terms: np.ndarray
 ) -> _Corrected:
     """Fit the error of scale. Each star is corrected by the fit to the others alone."""
-    flux, _, steady, _ = measured.values.astype(float)
+    flux, _, steady, *_ = measured.values.astype(float)
     used = levels.constant & (measured.flags == 0)
     basis = terms * np.nan_to_num((steady + levels.mean) / error)[:, None]
     misses = np.where(used, (flux - levels.mean) / error, 0)
@@ -168,13 +177,14 @@ def _likelihood(
     """Return the log-likelihood of a frame's residuals at each factor and floor."""
     used = np.flatnonzero(levels.constant & (measured.flags == 0))
     used = np.append(used[:N_BRIGHT], used[N_BRIGHT :: max(1, len(used) // N_BRIGHT)])
-    flux, photons, _, light = measured.values[:, used].astype(float)
+    flux, photons, _, light, firm = measured.values[:, used].astype(float)
     # A point is part of its star's mean, so it lies nearer to that than to the truth.
     freedom = (1 - 1 / (error[used] ** 2 * levels.weight[used])).clip(0.2)
     squares = ((corrected.flux - levels.mean)[used] / photons) ** 2 / freedom
     variance = FLOORS[:, None] ** 2 * (_lit(light, flux) / photons) ** 2
     variance += corrected.added[used] / photons**2
-    variance = variance.astype(np.float32) + FACTORS[:, None, None].astype(np.float32) ** 2
+    scaled = _scaled(FACTORS[:, None, None], firm / photons)
+    variance = variance.astype(np.float32) + scaled.astype(np.float32)
     half = np.minimum(squares.astype(np.float32) / (2 * variance), 1000)
     density = (1 - OUTLIERS) * np.exp(-np.minimum(half, 60))
     density += OUTLIERS / OUTLIER_WIDTH * np.exp(-half / OUTLIER_WIDTH**2)

@@ -11,11 +11,12 @@ from ..photometry.detection import find_peaks, shape_flags
 from ..photometry.measurer import Measurer
 from ..subtraction.filtering import filtered
 from ..subtraction.psf import resized
+from .halos import Halos
 
 # Peaks count from this many σ; only the strongest of a frame are kept.
 THRESHOLD, MOST_PEAKS = 5.0, 300
-# Stars are taken to subtract to this part of their light.
-FLOOR = 0.01
+# Stars are taken to subtract as well as the frame's brightest do, within these limits.
+FLOORS = 0.003, 0.01
 # Peaks within this many FWHM of the strongest are of one source.
 SAME = 0.5
 # A source that few frames show is kept, though not relied on, from this many σ.
@@ -26,7 +27,7 @@ FALSE_SOURCES = 0.3
 BEST_SIGNIFICANCE = 50.0
 
 
-def find_changes(measurer: Measurer) -> np.ndarray:
+def find_changes(measurer: Measurer, halos: Halos) -> np.ndarray:
     """Return x and y on the reference, and the significance, of each star-like peak.
 
     This is a quick relative of `detect_sources`: it takes the noise to be white and the
@@ -47,7 +48,8 @@ def find_changes(measurer: Measurer) -> np.ndarray:
     kernel = resized(psf.central, max(2, round(1.5 * psf.fwhm)))[None, ::-1, ::-1]
     kernel = kernel / kernel.max()
     signal = filtered(data, kernel)
-    variance = filtered(sigma**2, kernel**2, "edge") + (FLOOR * filtered(light, kernel)) ** 2
+    floor = float(np.clip(np.nan_to_num(diff.quality.bright_residual, nan=1), *FLOORS))
+    variance = filtered(sigma**2, kernel**2, "edge") + (floor * filtered(light, kernel)) ** 2
     values = good * signal / np.sqrt(variance.clip(1e-6))
     values /= max(1.0, clipped_rms(values[sparse][good[sparse]]))
 
@@ -55,7 +57,8 @@ def find_changes(measurer: Measurer) -> np.ndarray:
     fits = measurer.fitter.fit(points, jointly=False)
     flags = measurer.flags(points, fits) | shape_flags(values, points, heights, fits, psf.fwhm)
     # A fit with a constant of its own does not mistake a patch of sky for a star.
-    clean = (flags == 0) & (fits.flux * np.sign(heights) > 0.7 * THRESHOLD * fits.error)
+    error = np.hypot(fits.error, halos.error_at(points))
+    clean = (flags == 0) & (fits.flux * np.sign(heights) > 0.7 * THRESHOLD * error)
     there = diff.registration.to_reference(*points[clean].T)
     return np.column_stack([*there, np.abs(heights[clean])])
 

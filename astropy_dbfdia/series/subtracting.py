@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 
 from ..images import mapping
+from ..images.stars import Stars
 from ..photometry.flags import PhotometryFlag
 from ..photometry.linear import Fits
 from ..photometry.measurer import Measurer
+from ..subtraction.difference import DifferenceImage
 from ..subtraction.fit import PairFit
 from ..subtraction.pair import Pair, pair_frames
 from ..subtraction.pipeline import difference_of, fit_pair
 from ..subtraction.prepared import Prepared
 from .changes import find_changes
+from .halos import Halos
 from .inputs import Entry
 from .outcome import Outcome, attempt
 from .roll import Verdict
@@ -29,8 +32,8 @@ from .survey import load
 # A frame's share of the reference is taken to be at most this, to leave it some noise.
 MOST_SHARE = 0.8
 # One pixel spoils a point if its χ² exceeds this, and this part of all the pixels',
-# and this many times the square of the star's signal to noise, for bright cores.
-SPIKE_CHI2, SPIKE_PART, SPIKE_LIGHT = 40.0, 0.15, 0.01**2
+# and if it misses by this many times what a fit may, below, for bright cores.
+SPIKE_CHI2, SPIKE_PART, SPIKE_MISFIT = 40.0, 0.15, 0.7
 # A fit may miss by these parts of the change and of the starlight. Of its χ² beyond
 # that, this part is taken to be in its flux, as it would be for a trail or a ghost.
 CHANGE_MISFIT, LIGHT_MISFIT, COHERENT = 0.2, 0.02, 0.25
@@ -73,7 +76,8 @@ class Request:
 class Measured:
     """A frame's fluxes on the reference's scale, for the `Request` with a ``signature``.
 
-    The rows of ``values`` are ``flux``, ``error``, ``steady`` and ``light`` of `Fits`.
+    The rows of ``values`` are ``flux``, ``error``, ``steady`` and ``light`` of `Fits`, and
+    the part of that error which is firm, since it was measured on the difference.
     """
 
     signature: str
@@ -123,6 +127,7 @@ def _fitted(shared: Shared, entry: Entry) -> Fitted:
     fit = fit_pair(pair, shared.options)
     difference = difference_of(pair, fit, shared.options)
     remove_stripes(difference)
+    measurer = Measurer(difference, shared.psf, relative=True, degree=0)
     solution, quality = difference.solution, difference.quality
     verdict = Verdict(
         scale=solution.scale,
@@ -137,7 +142,7 @@ def _fitted(shared: Shared, entry: Entry) -> Fitted:
         pixels=np.array([fit.pixels.x, fit.pixels.y], np.uint16),
         radius=fit.pixels.radius,
         pairing=_pairing(pair),
-        changes=find_changes(Measurer(difference, shared.psf, relative=True, degree=0)),
+        changes=find_changes(measurer, Halos(measurer, pair.stars)),
         verdict=asdict(verdict),
     )
 
@@ -151,13 +156,18 @@ def _restored(fitted: Fitted, pair: Pair, shared: Shared) -> PairFit:
     return PairFit(pixels=pair.pixels(x, y, fitted.radius), **fitted.fit)
 
 
+def remade(shared: Shared, entry: Entry, fitted: Fitted) -> tuple[DifferenceImage, Stars]:
+    """Return a frame's difference, from its stored kernel, and the reference's stars on it."""
+    pair = _pair(shared, entry)
+    difference = difference_of(pair, _restored(fitted, pair, shared), shared.options)
+    remove_stripes(difference)
+    return difference, pair.stars
+
+
 def _measured(
     shared: Shared, request: Request, entry: Entry, fitted: Fitted
 ) -> tuple[Measured, bytes | None]:
-    pair = _pair(shared, entry)
-    difference = difference_of(pair, _restored(fitted, pair, shared), shared.options)
-    del pair
-    remove_stripes(difference)
+    difference, stars = remade(shared, entry, fitted)
     measurer = Measurer(difference, shared.psf, relative=True, degree=PSF_DEGREE)
     points, changing = (
         np.column_stack(difference.registration.to_target(*given.T))
@@ -167,14 +177,20 @@ def _measured(
     points = points[on_image]
     fits = measurer.fitter.fit(points, jointly=changing)
 
-    values = np.full((4, len(on_image)), np.nan, np.float32)
+    values = np.full((5, len(on_image)), np.nan, np.float32)
+    part = np.fmax(LIGHT_MISFIT, LIKE_THE_REST * difference.quality.bright_residual)
+    usual = (part * (fits.light + np.abs(fits.flux)) / fits.error) ** 2
+    halos, quieter = Halos(measurer, stars), _quieter(shared, entry)
     # A curve scatters by its frames' whole noise, whether or not they are in the stack.
-    misfit = _misfit(fits, difference.quality.bright_residual)
-    error = fits.error * np.sqrt((1 + COHERENT * misfit) / _quieter(shared, entry))
+    noises = (
+        fits.error * np.sqrt(1 + COHERENT * _misfit(fits, usual)),
+        np.fmin(fits.error, halos.sky_error),
+    )
+    error, firm = np.hypot(np.divide(noises, np.sqrt(quieter)), halos.error_at(points))
     scale = difference.solution.scale_at(*points.T)
-    values[:, on_image] = np.array([fits.flux, error, fits.steady, fits.light]) / scale
+    values[:, on_image] = np.array([fits.flux, error, fits.steady, fits.light, firm]) / scale
     flags = np.full(len(on_image), PhotometryFlag.OFF_IMAGE, np.uint16)
-    flags[on_image] = measurer.flags(points, fits) | _spiked(fits) * PhotometryFlag.SHARP
+    flags[on_image] = measurer.flags(points, fits) | _spiked(fits, usual) * PhotometryFlag.SHARP
     measured = Measured(request.signature, values, flags)
     if not request.differences:
         return measured, None
@@ -183,17 +199,15 @@ def _measured(
     return measured, stream.getvalue()
 
 
-def _misfit(fits: Fits, bright_residual: float) -> np.ndarray:
+def _misfit(fits: Fits, usual: np.ndarray) -> np.ndarray:
     """Return the χ² that neither noise nor a slightly wrong PSF can explain."""
     freedom = fits.freedom.clip(1)
     typical = max(1.0, float(np.median(fits.chi2 / freedom))) if len(freedom) else 1.0
-    usual = np.fmax(LIGHT_MISFIT, LIKE_THE_REST * bright_residual)
-    allowed = (CHANGE_MISFIT * fits.flux) ** 2 + (usual * (fits.light + np.abs(fits.flux))) ** 2
-    allowed = allowed / fits.error**2 + freedom + 4 * np.sqrt(2 * freedom)
+    allowed = usual + (CHANGE_MISFIT * fits.flux / fits.error) ** 2
+    allowed += freedom + 4 * np.sqrt(2 * freedom)
     return (fits.chi2 / typical - allowed).clip(0)
 
 
-def _spiked(fits: Fits) -> np.ndarray:
+def _spiked(fits: Fits, usual: np.ndarray) -> np.ndarray:
     """Tell which fits have a cosmic ray or a hot pixel under them."""
-    signal = (fits.light + np.abs(fits.flux)) / fits.error
-    return fits.worst > np.maximum(SPIKE_CHI2 + SPIKE_LIGHT * signal**2, SPIKE_PART * fits.chi2)
+    return fits.worst > np.maximum(SPIKE_CHI2 + SPIKE_MISFIT**2 * usual, SPIKE_PART * fits.chi2)

@@ -81,6 +81,17 @@ def test_only_the_transient_among_artefacts_is_unflagged(artefacts):
     assert_allclose(places(artefacts[artefacts["flags"] == 0]), POINTS[:1], atol=0.3)
 
 
+@pytest.mark.parametrize("slope", [0, 0.37])
+def test_a_trail_is_flagged_and_a_source_beside_it_is_not(slope):
+    target, reference, _ = scenes.simple_pair(n=80)
+    y, x = np.indices(target.shape)
+    target.data += 25 * np.exp(-((y - 60 - slope * x) ** 2) / 5)
+    target.data += render_stars(target.shape, [200], [75 + 200 * slope], [3000], 3.8)
+    found = detect_sources(subtract(target, reference))
+    assert len(found) > 10
+    assert_allclose(places(found[found["flags"] == 0]), [(200, 75 + 200 * slope)], atol=0.5)
+
+
 def test_the_map_is_on_the_grid_of_the_difference(diff):
     image = significance_map(diff)
     assert_array_equal(image.mask, diff.mask)
