@@ -2,7 +2,8 @@
 
 ``survey`` and ``bulge`` compare us with other tools on simulated and on real frames,
 ``scaling`` measures large frames, ``methods`` times the paper's methods, ``bias`` measures
-what a noisy reference does to the scale, and ``photometry`` tests fluxes and their errors.
+what a noisy reference does to the scale, ``photometry`` tests fluxes and their errors, and
+``series`` measures light curves.
 """
 
 import os

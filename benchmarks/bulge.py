@@ -48,6 +48,19 @@ CAP = 10
 KERNEL_RADIUS = 7
 
 
+def frame_paths(parser):
+    """Return the frames by number, or exit with a message that says where to get them."""
+    data = Path(os.environ.get("DBFDIA_DATA", _tools.ROOT.parent / "shared" / "data")).resolve()
+    paths = {int(path.stem[-4:]): path for path in data.glob("bulge/AKB13475I????.fits")}
+    if REFERENCE not in paths or len(paths) < 2:
+        parser.exit(
+            1,
+            f"{data / 'bulge'} lacks the bulge frames. Put Example/Images of MichaelDAlbrow/"
+            "pyDIA in a folder named bulge, and set DBFDIA_DATA to the folder above it.\n",
+        )
+    return paths
+
+
 def spread(numbers, count):
     """Return evenly spaced frames, those in `ALWAYS` taking their neighbours' places."""
     picks = np.linspace(0, len(numbers) - 1, min(count, len(numbers))).round().astype(int)
@@ -122,18 +135,11 @@ def main():
     _tools.add_peer_options(parser, ("hotpants",))
     args = parser.parse_args()
 
-    data = Path(os.environ.get("DBFDIA_DATA", _tools.ROOT.parent / "shared" / "data")).resolve()
-    paths = {int(path.stem[-4:]): path for path in data.glob("bulge/AKB13475I????.fits")}
+    paths = frame_paths(parser)
     others = sorted(paths.keys() - {REFERENCE})
-    if REFERENCE not in paths or not others:
-        parser.exit(
-            1,
-            f"{data / 'bulge'} lacks the bulge frames. Put Example/Images of MichaelDAlbrow/"
-            "pyDIA in a folder named bulge, and set DBFDIA_DATA to the folder above it.\n",
-        )
     frames = args.frames or (others if args.all else spread(others, args.count))
     if unknown := sorted(set(frames) - set(others)):
-        parser.error(f"frames {unknown} are absent from {data / 'bulge'} or are the reference")
+        parser.error(f"frames {unknown} are absent or are the reference")
     versions = _tools.peer_versions(args)
     print_setup(versions)
 

@@ -27,11 +27,11 @@ from ..plugins import resolve
 # Limits, each well above real use; memory grows as the fourth power of the radius.
 MAX_RADIUS = 50
 MAX_DEGREE = {"kernel_degree": 6, "scale_degree": 6, "background_degree": 10}
-# The most that the normal equations of a fixed design may take, in bytes.
+# The most that the normal equations of a design may take, in bytes.
 MAX_MEMORY = 8 * 2**30
 # What "auto" may choose for the kernel, the least number of cells along each axis of the
 # frame, and the square matrices held besides those for cells and polynomial terms.
-_AUTO_DEGREE, _LEAST_CELLS, _SPARE_MATRICES = 4, 8, 16
+KERNEL_DEGREE, LEAST_CELLS, _SPARE_MATRICES = 4, 8, 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +80,9 @@ class Options:
             values[name] = None if automatic else _whole(name, given[name], limit, "'auto'")
         options = cls(**values)
         options._check_combination()
-        options._check_memory()
+        if isinstance(options.designer, Fixed) and options.radius is not None:
+            design, side = options.designer._design, 2 * options.radius + 1
+            options.check_memory(side**2 if design is None else int(design.sum()))
         return options
 
     def _check_combination(self) -> None:
@@ -114,22 +116,22 @@ class Options:
                     "reference with one constant kernel; leave it out, or use protocol 'robust'"
                 )
 
-    def _check_memory(self) -> None:
-        """Refuse a fixed design that is too large; a search stops when it gains no more."""
-        if not isinstance(self.designer, Fixed) or self.radius is None:
-            return
-        design = self.designer._design
-        size = (2 * self.radius + 1) ** 2 if design is None else int(design.sum())
+    @property
+    def cells_per_side(self) -> int:
+        """How many cells, in each of which the kernel is nearly constant, span the frame."""
+        return max(LEAST_CELLS, 2 * (self.kernel_degree or 0), 2 * (self.scale_degree or 0))
+
+    def check_memory(self, size: int) -> None:
+        """Refuse a design of this many basis functions if its equations are too large."""
         matrices = _SPARE_MATRICES
         if self.robust:
             given = self.kernel_degree, self.scale_degree
-            cells = max(_LEAST_CELLS, *(2 * (degree or 0) for degree in given)) ** 2
-            degree = max(_AUTO_DEGREE if degree is None else degree for degree in given)
-            matrices += cells + 3 * n_terms(2 * degree)
+            degree = max(KERNEL_DEGREE if degree is None else degree for degree in given)
+            matrices += self.cells_per_side**2 + 3 * n_terms(2 * degree)
         needed = 8 * size**2 * matrices
         if needed > MAX_MEMORY:
             raise DIAError(
-                f"a fixed design of {size} basis functions would need about "
+                f"a design of {size} basis functions would need about "
                 f"{needed / 2**30:.0f} GiB (the limit is {MAX_MEMORY >> 30}); lower "
                 f"kernel_radius{' or the degrees' * self.robust}, or let designer "
                 f"{IKDA.name!r} choose the pixels that matter"

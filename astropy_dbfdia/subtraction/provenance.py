@@ -7,6 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from .._version import __version__
+from ..images.reading.maps import HISTORY_MARK
 from .extras import Extras
 from .options import Options
 
@@ -70,6 +71,13 @@ def record(
         # A comment that does not fit beside a one-line value would be cut, with a warning.
         crowded = isinstance(plain, str) and len(plain) + plain.count("'") + len(comment) > 65
         header.append(fits.Card(key, plain, "" if crowded else comment), end=True)
+
+
+def record_maps(header: fits.Header, reference: fits.Header) -> None:
+    """Add the HISTORY cards that name the files of the reference's maps."""
+    for line in reference.get("HISTORY", ()):
+        if line.startswith(HISTORY_MARK):
+            header.add_history(f"{line} (for the reference)")
 
 
 def _plain(value: Any) -> Any:

@@ -21,13 +21,13 @@ from ..kernel.varying import VaryingFit, VaryingSystem
 from ..kernel.weighting import Weighting
 from . import footprint, outliers
 from .fit import PairFit, spread_out
-from .options import Options
+from .options import KERNEL_DEGREE, Options
 from .pair import WIDENING, Pair
 from .sample import HALO_THINNING, choose_sample, pixel_budget
 
-# The highest degrees that "auto" tries: for the pilot, the kernel and the background
-# under the stars. A degree also needs this many good stars for each of its terms.
-PILOT_DEGREE, KERNEL_DEGREE, BACKGROUND_DEGREE = 2, 4, 3
+# The highest degrees that "auto" tries: for the pilot and for the background under
+# the stars. A degree also needs this many good stars for each of its terms.
+PILOT_DEGREE, BACKGROUND_DEGREE = 2, 3
 STARS_PER_TERM = 4
 PILOT_SEEDS = 3
 GOOD_STAR = 10.0
@@ -43,8 +43,6 @@ CAPPED = 9.0
 # The source's noise keeps the normal matrix from being singular. When it makes up
 # this part of the diagonal, it exceeds the rounding of single precision.
 SINGLE_PRECISION_FLOOR = 6e-6
-# Cells along each axis of the frame, in each of which a varying kernel is nearly constant.
-LEAST_CELLS = 8
 # A design is chosen on these parts of the sample's budget, which hold most of the
 # information, from at least this many stars; its coefficients are fitted to the whole.
 PILOT_SHARE, SEARCH_SHARE, SEARCH_STARS = 0.1, 0.27, 25
@@ -94,8 +92,9 @@ def fit_robust(pair: Pair, options: Options) -> PairFit:
     _, state = fitter.solve(pilot, state, BIC(), pilot=True)
 
     selection = fitter.search(state, options.designer, options.criterion, pilot.trial.design)
-    fit, state = fitter.solve(selection, state, options.criterion, pilot=False)
     design = selection.trial.design
+    options.check_memory(int(design.sum()))
+    fit, state = fitter.solve(selection, state, options.criterion, pilot=False)
     return PairFit(
         design=design,
         terms=spread_out(fit.kernel, design),
@@ -119,7 +118,7 @@ class _Fitter:
 
     def __init__(self, pair: Pair, options: Options) -> None:
         degrees = options.kernel_degree or 0, options.scale_degree or 0
-        self.per_side = max(LEAST_CELLS, 2 * max(degrees))
+        self.per_side = options.cells_per_side
         shape = pair.fixed.data.shape
         self.budget = pixel_budget(shape, options.lean)
         sample = choose_sample(pair, self.budget)

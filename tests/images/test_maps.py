@@ -138,6 +138,8 @@ def test_companions_are_found_and_recorded(kind, noise, mask):
         f"dbfdia read the {kind} map {noise}",
         f"dbfdia read the mask map {mask}",
     ]
+    history = subtract_with("reference", "frame.fits").header["HISTORY"]
+    assert history[0] == f"dbfdia read the {kind} map {noise} (for the reference)"
 
 
 def test_a_companion_of_the_wrong_shape_matters_only_if_it_is_needed():

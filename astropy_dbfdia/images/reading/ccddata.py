@@ -52,7 +52,7 @@ def read_frame(
     Examples
     --------
     >>> import numpy as np
-    >>> from astropy_dbfdia.images.reading import read_frame
+    >>> from astropy_dbfdia import read_frame
     >>> pixels = np.random.default_rng(0).normal(100, 2, (30, 40))
     >>> frame = read_frame(pixels, weight=np.full((30, 40), 0.25), mask=np.eye(30, 40))
     >>> float(frame.uncertainty.array[5, 6]), int(frame.mask.sum())

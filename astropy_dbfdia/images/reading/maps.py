@@ -20,6 +20,8 @@ from .source import POWERS, Source, Uncertainty, quiet_astropy
 
 # A mask that flags more of the frame than this probably marks the good pixels.
 _MOSTLY_BAD = 0.9
+# How the HISTORY card starts that records each map.
+HISTORY_MARK = "dbfdia read"
 
 
 def with_maps(image: Source, given: Mapping[str, Any]) -> Source:
@@ -35,7 +37,7 @@ def with_maps(image: Source, given: Mapping[str, Any]) -> Source:
         if kind not in maps and kind not in found:
             continue
         name, content = _read(maps.get(kind, found.get(kind)), kind, image, kind in found)
-        image.header.add_history(ascii_text(f"dbfdia read {name}"))
+        image.header.add_history(ascii_text(f"{HISTORY_MARK} {name}"))
         if not isinstance(content, Uncertainty):
             if content.mean() > _MOSTLY_BAD:
                 warn(

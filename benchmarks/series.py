@@ -1,0 +1,136 @@
+"""Light curves: real frames, a simulated transit, and memory on large frames.
+
+"bulge" runs ``dbfdia lightcurves`` with no options on the frames of benchmarks.bulge, on
+all cores, and times the whole command. Scatter is 1.4826 median absolute deviations, for
+the reference's stars that are unflagged in more than half of the frames.
+
+"transit" simulates nights of 30 frames from a small telescope: FWHM 2 pixels, a few dozen
+stars, drift across half the frame, 2 degrees of rotation, and no gain in the header. The
+brightest or the third brightest star dims by 2%.
+
+"large" runs the command in one process on simulated frames of 2048 x 4096 pixels with
+40,000 stars, and reports the peak resident size for two numbers of frames.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from astropy_dbfdia import LightCurves
+from tests.series.nights import Night, transit
+
+from . import bulge
+from ._report import make_parser, positive, print_setup, print_table, print_target, progress
+from ._tools import ROOT
+
+PEAK = 2456508.24
+RANKS = (0, 50), (50, 200), (200, 1000), (1000, None)
+_COMMAND = """
+import sys
+from astropy_dbfdia.cli import main
+from benchmarks._worker import peak_bytes
+status = main(sys.argv[1:])
+print(peak_bytes())
+sys.exit(status)
+"""
+
+
+def command(frames, output, *options):
+    """Return the seconds that the command takes, and the peak size of its own process."""
+    words = "lightcurves", frames, "--output", output, "--quiet", *options
+    start = time.perf_counter()
+    reply = subprocess.run(
+        [sys.executable, "-c", _COMMAND, *words], cwd=ROOT, check=True, stdout=subprocess.PIPE
+    )
+    return time.perf_counter() - start, int(reply.stdout)
+
+
+def real_frames(parser, folder):
+    seconds, _ = command(bulge.frame_paths(parser)[bulge.REFERENCE].parent, folder)
+    curves = LightCurves.read(folder)
+    stars, n_frames = curves.stars, np.count_nonzero(curves.frames["verdict"] != "rejected")
+    kept = stars[(stars["origin"] == "reference") & (stars["n_points"] > n_frames / 2)]
+    kept.sort("flux", reverse=True)
+    scatter = np.array(kept["scatter"] / kept["flux"])
+    ratio = np.array(kept["scatter"] / kept["median_err"])
+    rows = [
+        (
+            f"{first + 1} to {last or len(kept)}",
+            f"{np.median(scatter[first:last]):.2%}",
+            f"{np.median(ratio[first:last]):.2f}",
+        )
+        for first, last in RANKS
+    ]
+    print_table(["Stars by brightness", "Median scatter", "Scatter / error"], rows)
+    top = curves[stars["id"][0]]
+    top = top[top["flags"] == 0]
+    crest = top["bjd_tdb"][top["flux"] > 0.98 * top["flux"].max()]
+    print(f"- {len(stars)} stars in {n_frames} of {len(curves.frames)} frames")
+    print(
+        f"- The top variable has a variability of {stars['variability'][0]:.0f}, and the next "
+        f"{stars['variability'][1]:.0f}. It is within 2% of its peak from BJD "
+        f"{crest.min():.3f} to {crest.max():.3f} (expected: near {PEAK})"
+    )
+    print_target("Scatter of the 50 brightest, %", 100 * np.median(scatter[:50]), at_most=0.4)
+    print_target("Seconds", seconds, at_most=90)
+
+
+def transits(count):
+    with warnings.catch_warnings(action="ignore"):
+        found = [transit(seed, seed % 2 * 2, 30) for seed in range(10, 10 + count)]
+    depths = 100 * np.array([night.depth for night in found])
+    ratio = np.median([night.scatter_over_error for night in found])
+    print(
+        f"- Depth of a 2% transit over {count} nights: mean {depths.mean():.2f}%, from "
+        f"{depths.min():.2f}% to {depths.max():.2f}%; the top variable in "
+        f"{sum(night.rank == 0 for night in found)}; scatter / error {ratio:.2f}"
+    )
+
+
+def large_frames(counts, folder):
+    night = Night(max(counts), shape=(4096, 2048), n_stars=40_000, fluxes=(1e3, 2e5))
+    (frames := folder / "frames").mkdir()
+    rows = []
+    for count in sorted(counts):
+        for index in range(len(list(frames.iterdir())), count):
+            frame = night.frame(index)
+            frame.data = frame.data.astype("float32")
+            frame.write(frames / f"f{index:03d}.fits")
+        seconds, peak = command(frames, folder / str(count), "--jobs", "1")
+        stars = len(LightCurves.read(folder / str(count)))
+        rows.append((count, stars, f"{seconds:.0f}", f"{peak / 1e9:.2f}"))
+        progress(str(rows[-1]))
+    print_table(["Frames", "Stars", "Seconds", "Peak GB"], rows)
+
+
+def main():
+    parser = make_parser(__doc__)
+    parts = "bulge", "transit", "large"
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts, help="default: all")
+    parser.add_argument("--nights", type=positive, default=8, help="default: %(default)s")
+    parser.add_argument(
+        "--counts",
+        type=positive,
+        nargs="+",
+        default=(6, 18),
+        help="default: %(default)s frames",
+    )
+    args = parser.parse_args()
+    print_setup()
+    with tempfile.TemporaryDirectory() as name:
+        if "bulge" in args.parts:
+            real_frames(parser, Path(name, "bulge"))
+        if "transit" in args.parts:
+            transits(args.nights)
+        if "large" in args.parts:
+            print()
+            large_frames(args.counts, Path(name))
+
+
+if __name__ == "__main__":
+    main()
