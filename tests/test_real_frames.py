@@ -8,7 +8,7 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose
 from scipy import ndimage
 
-from astropy_dbfdia import DifferenceImage, subtract
+from astropy_dbfdia import DifferenceImage, light_curves, subtract
 from benchmarks import bulge
 from tests import scenes
 
@@ -44,6 +44,20 @@ def test_bulge_stars_subtract_better_than_with_hotpants(real_data, frame):
     residuals = np.clip(diff.data[windows[0]][stars] / sigma, -bulge.CAP, bulge.CAP)
     assert np.sqrt(np.mean(residuals**2)) < 0.95 * HOTPANTS[frame]
     assert diff.mask[windows[0]][stars].mean() < 0.02
+
+
+def test_the_microlensing_event_tops_a_short_series(real_data):
+    files = sorted((real_data / "bulge").glob("*.fits"))[::12]
+    reference = real_data / "bulge" / f"AKB13475I{bulge.REFERENCE:04d}.fits"
+    curves = light_curves(files, reference=reference, jobs=1)
+    stars, top = curves.stars, curves.stars[0]
+    assert (top["x"], top["y"]) == pytest.approx((287, 216), abs=1.5)
+    curve = curves[top["id"]]
+    assert curve["bjd_tdb"][curve["flux"].argmax()] == pytest.approx(2456508.24, abs=0.15)
+    heliocentric = sorted(fits.getval(file, "PHJDMID") for file in files)
+    # TDB was 67 s ahead of UTC.
+    assert (curve["bjd_tdb"] - heliocentric) * 86400 == pytest.approx(67, abs=10)
+    assert 0.8 < np.nanmedian(stars["scatter"] / stars["median_err"]) < 1.3
 
 
 def test_sky_subtracted_decam_frames_have_true_errors(decam):

@@ -1,3 +1,0 @@
-from tests.cli.conftest import fails
-
-__all__ = ["fails"]
