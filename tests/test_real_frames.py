@@ -73,6 +73,8 @@ def test_the_decam_transient_is_the_strongest_source_in_the_difference(decam):
     smooth = ndimage.gaussian_filter(np.where(decam.mask, 0, decam.normalized), 2)
     y, x = np.unravel_index(np.abs(smooth).argmax(), smooth.shape)
     assert np.hypot(x - TRANSIENT[0], y - TRANSIENT[1]) < 2
+    # In ADU, since σ on the galaxy rests on a gain that these stars fix only to about 10%.
+    smooth = ndimage.gaussian_filter(np.where(decam.mask, 0, decam.data), 2)
     assert smooth[y, x] > 10 * 1.4826 * np.median(np.abs(smooth))
 
 

@@ -73,7 +73,9 @@ def mid_exposure(header: fits.Header, name: str) -> float:
     # The most trusted, unless it is rounded to more than a second and another is finer.
     best = min(readings, key=lambda reading: max(reading.step, 1 / DAY))
     exposure = exposure_time(header)
-    if best.step >= 1:
+    # Midnight is no placeholder if a date with that time and a Julian date agree on it.
+    dated = "00:00:00" in str(value_of(header, "DATE-OBS"))
+    if best.step >= 1 and not (dated and number(header, "MJD-OBS") == best.mjd):
         warn(f"the header of {name} gives a date but no time of day, so 00:00 UTC is used")
         return best.mjd
     if exposure is None and best.passed != 0.5:

@@ -55,6 +55,13 @@ def test_a_rough_time_is_used_with_a_warning(cards, expected, doubt):
         assert times.mid_exposure(fits.Header(cards), "a") == expected
 
 
+def test_an_exposure_may_start_at_midnight():
+    header = fits.Header(
+        {"DATE-OBS": "2013-08-03T00:00:00", "MJD-OBS": 56507.0, "EXPTIME": 120}
+    )
+    assert times.mid_exposure(header, "a") == pytest.approx(56507 + 60 / 86400, abs=1e-8)
+
+
 @pytest.mark.parametrize("cards", [{}, {"DATE-OBS": "2013-13-45"}, {"JD": "unknown"}])
 def test_no_time_is_not_guessed(cards):
     assert np.isnan(times.mid_exposure(fits.Header(cards), "a"))
