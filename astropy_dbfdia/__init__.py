@@ -25,6 +25,7 @@ if _TYPE_CHECKING:
     from .photometry.models import difference_psf, reference_psf
     from .photometry.significance import significance_map
     from .plugins import hookimpl, register
+    from .report.page import write_report
     from .series.pipeline import light_curves
     from .series.reference import build_reference
     from .series.result import LightCurves
@@ -58,6 +59,7 @@ __all__ = [
     "register",
     "significance_map",
     "subtract",
+    "write_report",
 ]
 
 # Names load on first use, so that a program pays only for the parts it calls.
@@ -75,6 +77,7 @@ _HOMES = {
     "photometry.models": ("difference_psf", "reference_psf"),
     "photometry.significance": ("significance_map",),
     "plugins": ("hookimpl", "register"),
+    "report.page": ("write_report",),
     "series.pipeline": ("light_curves",),
     "series.reference": ("build_reference",),
     "series.result": ("LightCurves",),

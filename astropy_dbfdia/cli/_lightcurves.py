@@ -62,8 +62,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Run or resume the series, and summarise it."""
-    from .. import light_curves  # slow to load
+    from .. import light_curves, write_report  # slow to load
     from ..photometry.position_files import read_positions
+    from ..series.workspace import REPORT
 
     positions = [_position(x, y, arguments.one_based) for x, y in arguments.at]
     if arguments.positions is not None:
@@ -79,9 +80,10 @@ def run(arguments: argparse.Namespace) -> None:
         **execution(arguments),
         **subtraction_options(arguments),
     )
+    write_report(curves, curves.folder / REPORT, overwrite=True)
     if not arguments.quiet:
         print(curves)
-        print(f"Wrote the reference, the tables and two plots to {arguments.output}")
+        print(f"Wrote the reference, the tables, two plots and {REPORT} to {arguments.output}")
 
 
 def _position(first: str, second: str, one_based: bool) -> Any:

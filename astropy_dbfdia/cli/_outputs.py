@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 
 from .. import DIAError, DifferenceImage
@@ -10,6 +11,7 @@ from .._files import check_writable, whole_file
 
 # What matplotlib writes with no outside program.
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
+REPORT_SUFFIXES = (".html", ".htm")
 
 
 def add_overwrite(parser: "argparse._ActionsContainer") -> None:
@@ -53,14 +55,17 @@ def write_difference(
     path: str | Path,
     *,
     picture: str | Path | None,
+    report: str | Path | None = None,
     overwrite: bool,
 ) -> None:
-    """Write a difference and its picture; if either cannot be made, neither appears."""
-    if picture is None:
-        difference.write(path, overwrite=overwrite)
-        return
-    with whole_file(picture, overwrite) as partial:
-        _draw(difference, partial)
+    """Write a difference, its picture and its report; if one cannot be made, none appears."""
+    with ExitStack() as stack:
+        if picture is not None:
+            _draw(difference, stack.enter_context(whole_file(picture, overwrite)))
+        if report is not None:
+            from .. import write_report  # slow to load
+
+            write_report(difference, stack.enter_context(whole_file(report, overwrite)))
         difference.write(path, overwrite=overwrite)
 
 

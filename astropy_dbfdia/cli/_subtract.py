@@ -9,6 +9,7 @@ from ._messages import reported_warnings
 from ._options import add_subtraction_options, option_files, subtraction_options
 from ._outputs import (
     PICTURE_SUFFIXES,
+    REPORT_SUFFIXES,
     add_overwrite,
     check_outputs,
     check_suffix,
@@ -39,6 +40,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "-o", "--output", required=True, metavar="OUT.fits", help="the difference image"
     )
     output.add_argument("--plot", metavar="FILE", help="also draw it, as .png, .pdf or .svg")
+    output.add_argument(
+        "--report", metavar="FILE.html", help="also write a page that shows what changed"
+    )
     add_overwrite(output)
     output.add_argument("-q", "--quiet", action="store_true", help="print no summary")
     maps = parser.add_argument_group(
@@ -63,6 +67,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot is not None:
         check_suffix(arguments.plot, "picture", PICTURE_SUFFIXES)
         outputs.append(arguments.plot)
+    if arguments.report is not None:
+        check_suffix(arguments.report, "report", REPORT_SUFFIXES)
+        outputs.append(arguments.report)
     inputs = [*paths, *option_files(arguments)]
     inputs += [file for given in maps for file in given.values()]
     inputs += [str(file) for path in paths for file in companions(file_of(path))]
@@ -74,7 +81,11 @@ def run(arguments: argparse.Namespace) -> None:
     # With no summary to carry them, the findings must remain warnings.
     difference = (subtract if arguments.quiet else subtract_for_summary)(*frames, **options)
     write_difference(
-        difference, arguments.output, picture=arguments.plot, overwrite=arguments.overwrite
+        difference,
+        arguments.output,
+        picture=arguments.plot,
+        report=arguments.report,
+        overwrite=arguments.overwrite,
     )
     if not arguments.quiet:
         print(difference)

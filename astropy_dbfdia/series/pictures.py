@@ -3,13 +3,28 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 FIGURE: dict[str, Any] = {"figsize": (8, 4.5), "dpi": 120, "layout": "constrained"}
 N_LABELLED = 5
 
 
-def draw_curve(axes: Any, curves: Any, star: int | None = None) -> None:
-    """Draw one star of a `LightCurves`, by default the most variable."""
+def glance(curves: Any) -> Figure:
+    """Return a small picture of a `LightCurves`: its scatter, and its most variable star."""
+    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    draw_scatter(left, curves)
+    draw_curve(right, curves)
+    return figure
+
+
+def draw_curve(
+    axes: Any, curves: Any, star: int | None = None, marked: dict[str, int] | None = None
+) -> None:
+    """Draw one star of a `LightCurves`, by default the most variable.
+
+    The points of the frames that ``marked`` gives by number get a ring and a label.
+    """
     star = int(curves.stars["id"][0]) if star is None else star
     curve = curves.star(star)
     row = curves.stars[curves.stars["id"] == star][0]
@@ -20,6 +35,11 @@ def draw_curve(axes: Any, curves: Any, star: int | None = None) -> None:
     axes.errorbar(
         days[good] - start, flux[good], error[good], fmt="o", ms=3, lw=0.8, color="C0"
     )
+    if good.any():
+        # One wide error bar must not flatten the rest of the curve.
+        low, high = flux[good].min(), flux[good].max()
+        margin = 0.08 * (high - low) + 1.5 * np.median(error[good])
+        axes.set_ylim(low - margin, high + margin)
     if (flagged := ~good & np.isfinite(flux)).any():
         axes.plot(
             days[flagged] - start,
@@ -28,9 +48,11 @@ def draw_curve(axes: Any, curves: Any, star: int | None = None) -> None:
             ms=4,
             color="0.6",
             label="flagged",
-            scaley=not good.any(),
         )
         axes.legend()
+    for label, frame in (marked or {}).items():
+        place = np.flatnonzero(curve["frame"] == frame)[0]
+        _ring(axes, (days[place] - start, flux[place]), label)
     axes.set(
         xlabel=f"{'BJD (TDB)' if barycentric else 'JD (UTC)'} − {start}",
         ylabel=f"Flux ({curve['flux'].unit})" if str(curve["flux"].unit) else "Flux",
@@ -58,11 +80,7 @@ def draw_scatter(axes: Any, curves: Any) -> None:
     relative = 100 * scatter[shown] / flux[shown]
     axes.scatter(magnitude, relative, size, "C0", lw=0, label="robust scatter")
     for place in np.flatnonzero(np.array(stars["variability"])[shown] > 1)[:N_LABELLED]:
-        point = magnitude[place], relative[place]
-        axes.plot(*point, "o", mfc="none", color="C3")
-        axes.annotate(
-            stars["id"][shown[place]], point, (5, 3), textcoords="offset points", color="C3"
-        )
+        _ring(axes, (magnitude[place], relative[place]), str(stars["id"][shown[place]]))
     axes.set(
         yscale="log" if len(shown) else "linear",
         xlabel="Instrumental magnitude, −2.5 log₁₀ flux",
@@ -70,3 +88,8 @@ def draw_scatter(axes: Any, curves: Any) -> None:
         title=f"{len(shown)} stars; the most variable are ringed",
     )
     axes.legend(loc="upper left", markerscale=np.sqrt(12 / size))
+
+
+def _ring(axes: Any, point: tuple[float, float], label: str) -> None:
+    axes.plot(*point, "o", ms=8, mfc="none", color="C3")
+    axes.annotate(label, point, (6, 2), textcoords="offset points", color="C3")

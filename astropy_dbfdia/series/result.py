@@ -207,6 +207,12 @@ class LightCurves:
         counts = f"{len(self.stars)} stars, {len(self.frames)} frames"
         return f"<LightCurves: {counts}, in {self.folder}>"
 
+    def _repr_html_(self) -> str:
+        from .._html import notebook_cell
+        from .pictures import glance  # matplotlib is slow to import
+
+        return notebook_cell(str(self), glance(self), "Scatter, and the most variable star")
+
     def __str__(self) -> str:
         verdicts = list(self.frames["verdict"])
         counts = ", ".join(

@@ -30,7 +30,8 @@ REFERENCE, STARS, CURVES, FRAMES = (
     "frames.ecsv",
 )
 CURVE_PLOT, SCATTER_PLOT = "lightcurve.png", "scatter.png"
-RESULTS = STARS, CURVES, FRAMES, CURVE_PLOT, SCATTER_PLOT
+REPORT = "report.html"
+RESULTS = STARS, CURVES, FRAMES, CURVE_PLOT, SCATTER_PLOT, REPORT
 AFRESH = "start again with --overwrite (overwrite=True in Python), or use another folder"
 _DIFFERENCE = re.compile(r".*-[0-9a-f]{8}\.fits", re.DOTALL)
 

@@ -103,9 +103,11 @@ class DifferenceImage(CCDData):
         matplotlib.figure.Figure
             A new pyplot figure.
         """
-        from .picture import draw  # matplotlib is slow to import
+        from matplotlib import pyplot  # slow to import
 
-        return draw(self, self._extras)
+        from .picture import draw
+
+        return draw(pyplot.figure(), self, self._extras)
 
     def write(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, format: str = "fits"
@@ -171,3 +173,15 @@ class DifferenceImage(CCDData):
 
     def __str__(self) -> str:
         return summary(self, self._extras)
+
+    def __repr__(self) -> str:
+        height, width = self.shape
+        verdict = str(self.quality).splitlines()[0]
+        return f"<DifferenceImage: {width} x {height} pixels, {verdict}>"
+
+    def _repr_html_(self) -> str:
+        from .._html import notebook_cell
+        from .picture import glance  # matplotlib is slow to import
+
+        picture = glance(self, self._extras)
+        return notebook_cell(str(self), picture, "The two frames and their difference")

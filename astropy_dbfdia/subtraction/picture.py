@@ -1,57 +1,95 @@
-"""The picture of one subtraction."""
+"""The picture of one subtraction, and its parts."""
+
+from dataclasses import dataclass
 
 import numpy as np
-from astropy.nddata import CCDData
+from astropy.nddata import CCDData, block_reduce
 from astropy.visualization import AsinhStretch, ImageNormalize
-from matplotlib import pyplot as plt
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 
+from ..kernel.solution import KernelSolution
 from .extras import Extras
 
 # The normalised difference is drawn between plus and minus this many σ.
 DIFFERENCE_RANGE = 6.0
-MASKED_COLOUR = "0.6"
+FRAME_COLOURS = colormaps["gray"].with_extremes(bad="#8a9bb0")
+SIGNED_COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.6")
+# The longest side of an overview of a frame, in pixels.
+OVERVIEW = 700
 
 
-def draw(difference: CCDData, extras: Extras) -> Figure:
+@dataclass(frozen=True)
+class Views:
+    """The two frames and the difference over σ, NaN where bad, in square bins of pixels."""
+
+    target: np.ndarray
+    reference: np.ndarray
+    normalized: np.ndarray
+    binning: int = 1
+
+
+def views(difference: CCDData, extras: Extras) -> Views:
+    """Return the images that show a subtraction."""
+    lost = difference.mask & (extras.solution.convolved == "target")
+    return Views(
+        np.where(lost, np.nan, difference.data + extras.model),
+        extras.reference,
+        np.where(difference.mask, np.nan, difference.data / difference.uncertainty.array),
+    )
+
+
+def binning(shape: tuple[int, ...]) -> int:
+    """Return the side of the bins that bring a frame down to the size of a screen."""
+    return min(-(-max(shape) // OVERVIEW), *shape)
+
+
+def binned(image: np.ndarray, power: float = 1.0) -> np.ndarray:
+    """Return each bin's sum over a power of its number of good pixels, or NaN if few are."""
+    size, good = binning(image.shape), np.isfinite(image)
+    count, total = block_reduce(good, size), block_reduce(np.where(good, image, 0), size)
+    return total / np.where(2 * count >= size**2, count, np.nan) ** power
+
+
+def overview(whole: Views) -> Views:
+    """Bin the images for a screen, keeping the difference in units of its noise."""
+    return Views(
+        binned(whole.target),
+        binned(whole.reference),
+        binned(whole.normalized, 0.5),
+        binning(whole.target.shape),
+    )
+
+
+def target_title(solution: KernelSolution) -> str:
+    """Return what to call the target of `views`."""
+    return "Target, convolved" if solution.convolved == "target" else "Target"
+
+
+def frame_stretch(data: np.ndarray) -> Normalize:
+    """Return a stretch that shows both the sky's noise and the stars."""
+    step = max(1, max(data.shape) // 512)
+    finite = data[::step, ::step][np.isfinite(data[::step, ::step])]
+    low, high = np.percentile(finite, (2, 99.9)) if finite.size else (0, 1)
+    return ImageNormalize(
+        vmin=low, vmax=high if high > low else low + 1, stretch=AsinhStretch(0.05)
+    )
+
+
+def draw(figure: Figure, difference: CCDData, extras: Extras) -> Figure:
     """Draw the two frames and their difference above the kernel and the search."""
     solution = extras.solution
-    figure, axes = plt.subplot_mosaic(
+    figure.set(size_inches=(13, 9), layout_engine="constrained")
+    axes = figure.subplot_mosaic(
         [["target", "reference", "difference"], ["kernel", "trace", "trace"]],
-        figsize=(13, 9),
         height_ratios=(4, 3),
-        layout="constrained",
     )
-    target = np.where(
-        difference.mask & (solution.convolved == "target"),
-        np.nan,
-        difference.data + extras.model,
-    )
-    _frame(
-        axes["target"],
-        target,
-        "Target" + (", convolved" if solution.convolved == "target" else ""),
-    )
-    _frame(axes["reference"], extras.reference, "Reference, registered")
-    normalized = np.ma.array(
-        difference.data / difference.uncertainty.array, mask=difference.mask
-    )
-    _signed(axes["difference"], normalized, DIFFERENCE_RANGE, "Difference / σ")
-    for name in ("reference", "difference"):
-        axes[name].sharex(axes["target"])
-        axes[name].sharey(axes["target"])
-
-    kernel, edge = np.ma.array(solution.kernel, mask=~solution.design), len(solution.design) / 2
-    title = f"Kernel: {solution.design.sum()} basis functions"
-    _signed(
-        axes["kernel"],
-        kernel,
-        float(np.abs(solution.kernel).max()) or 1.0,
-        title,
-        (-edge, edge, -edge, edge),
-    )
-    _trace(axes["trace"], solution.trace)
+    row = [axes[name] for name in ("target", "reference", "difference")]
+    _draw_views(row, views(difference, extras), solution)
+    draw_kernel(axes["kernel"], solution)
+    draw_trace(axes["trace"], solution)
     figure.suptitle(
         f"Scale {solution.scale:.4g} ± {solution.scale_error:.2g}; "
         f"{str(extras.quality).splitlines()[0]}"
@@ -59,43 +97,61 @@ def draw(difference: CCDData, extras: Extras) -> Figure:
     return figure
 
 
-def _frame(axes: Axes, data: np.ndarray, title: str) -> None:
-    step = max(1, max(data.shape) // 512)
-    finite = data[::step, ::step][np.isfinite(data[::step, ::step])]
-    low, high = np.percentile(finite, (2, 99.9)) if finite.size else (0, 1)
-    norm = ImageNormalize(
-        vmin=low, vmax=high if high > low else low + 1, stretch=AsinhStretch(0.05)
-    )
-    image = axes.imshow(
-        data, origin="lower", norm=norm, cmap=plt.get_cmap("gray").with_extremes(bad="#8a9bb0")
-    )
-    plt.colorbar(
-        image,
-        ax=axes,
-        location="bottom",
-        shrink=0.8,
-        ticks=norm.inverse(np.array([0, 0.6, 1])),
-        format="%.5g",
-    )
-    axes.set_title(title)
+def glance(difference: CCDData, extras: Extras) -> Figure:
+    """Return a small picture of the two frames and their difference."""
+    figure = Figure(figsize=(9, 3.7), layout="constrained")
+    small = overview(views(difference, extras))
+    _draw_views(list(figure.subplots(1, 3)), small, extras.solution)
+    return figure
 
 
-def _signed(
+def _draw_views(row: list[Axes], shown: Views, solution: KernelSolution) -> None:
+    height, width = np.multiply(shown.target.shape, shown.binning) - 0.5
+    extent = -0.5, width, -0.5, height
+    for axes, data, title in (
+        (row[0], shown.target, target_title(solution)),
+        (row[1], shown.reference, "Reference, registered"),
+    ):
+        norm = frame_stretch(data)
+        ticks = norm.inverse(np.array([0, 0.6, 1]))
+        _image(axes, data, FRAME_COLOURS, norm, extent, title, ticks=ticks, format="%.5g")
+    norm = Normalize(-DIFFERENCE_RANGE, DIFFERENCE_RANGE)
+    _image(row[2], shown.normalized, SIGNED_COLOURS, norm, extent, "Difference / σ")
+    for axes in row[1:]:
+        axes.sharex(row[0])
+        axes.sharey(row[0])
+
+
+def _image(
     axes: Axes,
     data: np.ndarray,
-    limit: float,
+    colours: Colormap,
+    norm: Normalize,
+    extent: tuple[float, float, float, float],
     title: str,
-    extent: tuple[float, float, float, float] | None = None,
+    **bar: object,
 ) -> None:
-    colours = plt.get_cmap("RdBu_r").with_extremes(bad=MASKED_COLOUR)
-    image = axes.imshow(
-        data, origin="lower", vmin=-limit, vmax=limit, cmap=colours, extent=extent
-    )
-    plt.colorbar(image, ax=axes, location="bottom", shrink=0.8)
+    image = axes.imshow(data, origin="lower", cmap=colours, norm=norm, extent=extent)
+    axes.figure.colorbar(image, None, axes, True, location="bottom", shrink=0.8, **bar)
     axes.set_title(title)
 
 
-def _trace(axes: Axes, trace: np.ndarray) -> None:
+def draw_kernel(axes: Axes, solution: KernelSolution) -> None:
+    """Draw the kernel at the frame's centre, with the pixels outside its design in grey."""
+    limit, edge = float(np.abs(solution.kernel).max()) or 1.0, len(solution.design) / 2
+    _image(
+        axes,
+        np.ma.array(solution.kernel, mask=~solution.design),
+        SIGNED_COLOURS,
+        Normalize(-limit, limit),
+        (-edge, edge, -edge, edge),
+        f"Kernel: {solution.design.sum()} basis functions",
+    )
+
+
+def draw_trace(axes: Axes, solution: KernelSolution) -> None:
+    """Draw the score of each design that the search accepted."""
+    trace = solution.trace
     axes.plot(trace["n_basis"], trace["score"] - trace["score"][-1], ".-")
     axes.set_yscale("symlog", linthresh=1)
     axes.set(title="Search", xlabel="Basis functions", ylabel="Score above the chosen design's")

@@ -1,0 +1,93 @@
+"""The plots of the pages, each as an address that holds the picture."""
+
+import numpy as np
+from astropy.table import QTable
+from matplotlib.figure import Figure
+
+from .._html import figure_uri
+from ..kernel.solution import KernelSolution
+from ..series import pictures
+from ..series.result import LightCurves
+from ..subtraction import picture
+from ..subtraction.diagnosis import STAR_LEVEL
+from ..subtraction.difference import DifferenceImage
+
+# The histogram has this range in σ, and counts about this many pixels at most.
+HISTOGRAM_RANGE, MOST_COUNTED = 8.0, 4e6
+VERDICT_COLOURS = {"ok": "C0", "doubtful": "#d98e04", "rejected": "#c0392b"}
+CONDITIONS = {"seeing": "FWHM (px)", "sky": "Sky", "transparency": "Transparency"}
+
+
+def _figure(width: float, height: float) -> Figure:
+    # Without pyplot, this needs no display and leaves the caller's figures alone.
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def kernel_chart(solution: KernelSolution) -> str:
+    """Draw the kernel."""
+    figure = _figure(4, 3.8)
+    picture.draw_kernel(figure.add_subplot(), solution)
+    return figure_uri(figure)
+
+
+def search_chart(solution: KernelSolution) -> str:
+    """Draw the search for the kernel's design."""
+    figure = _figure(4, 3.8)
+    picture.draw_trace(figure.add_subplot(), solution)
+    return figure_uri(figure)
+
+
+def residual_chart(diff: DifferenceImage) -> str:
+    """Draw the distribution of the normalised difference beside that of pure noise."""
+    step = int(np.ceil(np.sqrt(diff.data.size / MOST_COUNTED)))
+    good = ~diff.mask[::step, ::step]
+    data, sigma, model = (
+        image[::step, ::step][good] for image in (diff.data, diff.uncertainty.array, diff.model)
+    )
+    on_stars = model - (np.median(model) if good.any() else 0) > STAR_LEVEL * sigma
+    edges = np.linspace(-HISTOGRAM_RANGE, HISTOGRAM_RANGE, 65)
+    figure = _figure(4, 3.8)
+    axes = figure.add_subplot()
+    for label, part in (("sky", ~on_stars), ("stars", on_stars)):
+        counts = np.histogram(data[part] / sigma[part], edges)[0]
+        axes.stairs(counts / (max(part.sum(), 1) * (edges[1] - edges[0])), edges, label=label)
+    fine = np.linspace(edges[0], edges[-1], 200)
+    axes.plot(fine, np.exp(-(fine**2) / 2) / np.sqrt(2 * np.pi), "k:", label="noise")
+    axes.set(ylim=(1e-5, 1), yscale="log", title="Residuals")
+    axes.set(xlabel="Difference / σ", ylabel="Part of the pixels, per σ")
+    axes.legend(loc="upper right", frameon=False, handlelength=1.2)
+    return figure_uri(figure)
+
+
+def scatter_chart(curves: LightCurves) -> str:
+    """Draw scatter against magnitude."""
+    figure = _figure(7.2, 4.6)
+    pictures.draw_scatter(figure.add_subplot(), curves)
+    return figure_uri(figure)
+
+
+def curve_chart(curves: LightCurves, star: int, marked: dict[str, int]) -> str:
+    """Draw a light curve, with a label on the points of some frames."""
+    figure = _figure(7.4, 2.7)
+    axes = figure.add_subplot()
+    pictures.draw_curve(axes, curves, star, marked)
+    axes.set_title("")
+    return figure_uri(figure)
+
+
+def conditions_chart(frames: QTable) -> str:
+    """Draw each frame's seeing, sky and transparency, in the colour of its verdict."""
+    figure = _figure(12, 3.8)
+    column = figure.subplots(len(CONDITIONS), sharex=True)
+    for axes, (name, label) in zip(column, CONDITIONS.items(), strict=True):
+        for verdict, colour in VERDICT_COLOURS.items():
+            if len(rows := frames[frames["verdict"] == verdict]):
+                values = np.asarray(rows[name], float)
+                axes.plot(rows["frame"], values, ".", ms=5, color=colour, label=verdict)
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+    column[-1].set_xlabel("Frame, in order of time")
+    column[-1].locator_params(axis="x", integer=True)
+    figure.align_ylabels()
+    figure.legend(*column[0].get_legend_handles_labels(), loc="outside right upper")
+    return figure_uri(figure)

@@ -1,0 +1,78 @@
+"""Fill a template, and write the page."""
+
+import math
+import os
+from typing import Any
+
+import jinja2
+
+from .._errors import DIAError
+from .._files import check_writable, whole_file
+from .._html import encodable
+from .._version import __version__
+from ..series.result import LightCurves
+from ..subtraction.difference import DifferenceImage
+from .pair import describe_pair
+from .series import describe_series
+
+
+def write_report(
+    result: DifferenceImage | LightCurves,
+    path: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write one HTML page that shows whether it worked, and what changed.
+
+    The page holds its own pictures, and needs no network, server or scripts.
+
+    Parameters
+    ----------
+    result : DifferenceImage or LightCurves
+        A difference, whose sources the page detects; or a finished run. The cut-outs
+        of a run's variables come from its difference images, or else from its frames
+        if those are still where they were.
+    path : str or path
+        The file to write, whole or not at all.
+    overwrite : bool, optional
+        Whether to replace a file that exists.
+
+    Raises
+    ------
+    DIAError
+        If ``result`` is neither, or the file exists or cannot be written.
+    """
+    check_writable(path, overwrite)
+    if isinstance(result, DifferenceImage):
+        template, content = "pair.html", describe_pair(result)
+    elif isinstance(result, LightCurves):
+        template, content = "series.html", describe_series(result)
+    else:
+        raise DIAError(
+            f"a {type(result).__name__} has no report; give the result of subtract, "
+            "light_curves, DifferenceImage.read or LightCurves.read"
+        )
+    text = _templates().get_template(template).render(content, version=__version__)
+    with whole_file(path, overwrite) as partial:
+        partial.write_text(encodable(text), encoding="utf-8")
+
+
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["number"] = _number
+    return templates
+
+
+def _number(value: Any, spec: str = "") -> str:
+    """Format a number or a Quantity's value; by default to four figures, or to the unit."""
+    value = float(getattr(value, "value", value))
+    if not math.isfinite(value):
+        return "–"
+    text = format(value, spec or (",.0f" if 1e3 <= abs(value) < 1e9 else ".4g"))
+    return text.replace("-", "−")

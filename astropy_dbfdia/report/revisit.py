@@ -1,0 +1,85 @@
+"""Recover a few of a finished run's differences, which it does not keep by default."""
+
+import ast
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .._errors import DIAError, collected_doubts
+from .._files import scratch_folder
+from .._threads import own_threads
+from ..images.reading import read_image
+from ..series.inputs import Entry, identified
+from ..series.result import LightCurves
+from ..series.settings import checked_options
+from ..series.shared import Shared, share
+from ..series.subtracting import Fitted, Request, measure_frame
+from ..series.workspace import REFERENCE, Manifest, Workspace
+from ..subtraction.difference import DifferenceImage
+
+# The options that shape a difference once its kernel is known. A run stores only a
+# checksum of its flat field, which changes no more than the σ of a cut-out.
+_NUMBERS = "gain", "read_noise", "saturation", "clip", "align"
+_WORDS = "protocol", "convolve"
+
+
+class Differences:
+    """A run's differences: those it wrote, or else each frame under its stored kernel."""
+
+    def __init__(self, curves: LightCurves) -> None:
+        self._space = Workspace(curves.folder)
+        try:
+            manifest = self._space.read_manifest()
+        except DIAError:
+            manifest = None  # the tables are all that the rest of the page needs
+        self._manifest = manifest or Manifest({})
+        entries = {entry.name: entry for entry in self._manifest.entries}
+        self._entries = {
+            int(frame): entries[name]
+            for frame, name in curves.frames.iterrows("frame", "file")
+            if name in entries
+        }
+
+    def get(self, frame: int) -> DifferenceImage | None:
+        """Return the difference of a frame, by its number, or None if it is not to be had."""
+        if (entry := self._entries.get(frame)) is None:
+            return None
+        try:
+            if (kept := self._space.difference(entry)).exists():
+                return DifferenceImage.read(kept)
+            with collected_doubts(), own_threads():  # the run has reported its doubts
+                return self._remade(entry)
+        except DIAError:
+            return None
+
+    def _remade(self, entry: Entry) -> DifferenceImage | None:
+        if not entry.path or identified([entry], [entry])[0].key != entry.key:
+            return None
+        fit = self._space.load(f"{entry.key}.fit", Fitted)
+        if fit is None or fit.record is None:
+            return None
+        nowhere = np.empty((0, 2))
+        request = Request(nowhere, nowhere, signature="", differences=True)
+        outcome = measure_frame((self._shared, request), (entry, fit.record))
+        if outcome.record is None:
+            return None
+        with scratch_folder() as folder:
+            (path := folder / "difference.fits").write_bytes(outcome.record[1])
+            return DifferenceImage.read(path)
+
+    @cached_property
+    def _shared(self) -> Shared:
+        texts = self._manifest.options
+        given = {name: _value(texts[name]) for name in _NUMBERS}
+        options = checked_options(given | {name: texts[name] for name in _WORDS})
+        reference = read_image(self._space.folder / REFERENCE, "the reference")
+        return share(reference, self._manifest.own_key, options)
+
+
+def _value(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (SyntaxError, ValueError):
+        return u.Quantity(text)
