@@ -1,18 +1,29 @@
 """Sphinx settings."""
 
-from sphinx_astropy.conf.v1 import *  # noqa: F403
+import tempfile
+
+from sphinx_astropy.conf.v2 import *  # noqa: F403
 
 from astropy_dbfdia import PhotometryFlag, __version__
 
 project = "astropy-dbfdia"
 author = copyright = "The astropy-dbfdia developers"
 version = release = __version__
-html_title = f"{project} {release}"
-html_theme_options = {"logotext1": "astropy", "logotext2": "-dbfdia", "logotext3": ":docs"}
 exclude_patterns = ["_build", "example_plugin"]
 # The manual builds with no network.
 intersphinx_mapping = {}
 automodsumm_inherited_members = False
+
+html_title = f"{project} {release}"
+html_theme_options = {"navigation_depth": 1, "navbar_center": [], "use_edit_page_button": False}
+html_sidebars = {"**": ["contents.html"]}
+templates_path = ["_templates"]
+
+plot_include_source = True
+plot_formats = [("png", 100)]
+plot_html_show_formats = plot_html_show_source_link = False
+plot_rcparams = {"figure.figsize": (8, 4), "figure.constrained_layout.use": True}
+plot_apply_rcparams = True
 
 # The enum is the one list of flags; photometry.rst shows this table.
 flag_rows = "".join(
@@ -22,9 +33,18 @@ flag_rows = "".join(
 
 
 def setup(app):
-    def insert_flags(app, name, source):
+    scratch = tempfile.TemporaryDirectory(prefix="dbfdia-docs-")
+
+    def prepare_page(app, name, source):
         source[0] = source[0].replace(
             ".. table of PhotometryFlag", f".. list-table::\n\n{flag_rows}"
         )
+        # The tutorials write files, so each page runs in an empty folder of its own.
+        app.config.plot_working_directory = tempfile.mkdtemp(dir=scratch.name)
 
-    app.connect("source-read", insert_flags)
+    def forget_folder(app, environment):
+        app.config.plot_working_directory = None  # or the next build would start afresh
+
+    app.connect("source-read", prepare_page)
+    app.connect("env-updated", forget_folder)
+    app.connect("build-finished", lambda app, error: scratch.cleanup())
