@@ -1,5 +1,6 @@
 """Sphinx settings."""
 
+import doctest
 import tempfile
 
 from sphinx_astropy.conf.v2 import *  # noqa: F403
@@ -13,12 +14,16 @@ exclude_patterns = ["_build", "example_plugin"]
 # The manual builds with no network.
 intersphinx_mapping = {}
 automodsumm_inherited_members = False
+autoclass_content = "class"
 
 html_title = f"{project} {release}"
-html_theme_options = {"navigation_depth": 1, "navbar_center": [], "use_edit_page_button": False}
+html_theme_options = {"navbar_center": [], "secondary_sidebar_items": []}
+html_static_path, html_css_files = ["_static"], ["manual.css"]
 html_sidebars = {"**": ["contents.html"]}
 templates_path = ["_templates"]
 
+# The plot directive parses the examples, and must know this flag of pytest-doctestplus.
+doctest.register_optionflag("IGNORE_OUTPUT")
 plot_include_source = True
 plot_formats = [("png", 100)]
 plot_html_show_formats = plot_html_show_source_link = False
@@ -42,9 +47,5 @@ def setup(app):
         # The tutorials write files, so each page runs in an empty folder of its own.
         app.config.plot_working_directory = tempfile.mkdtemp(dir=scratch.name)
 
-    def forget_folder(app, environment):
-        app.config.plot_working_directory = None  # or the next build would start afresh
-
     app.connect("source-read", prepare_page)
-    app.connect("env-updated", forget_folder)
     app.connect("build-finished", lambda app, error: scratch.cleanup())
