@@ -4,18 +4,17 @@ import ast
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from astropy import units as u
 
-from .._errors import DIAError, collected_doubts
-from .._files import scratch_folder
+from .._errors import DIAError
 from .._threads import own_threads
 from ..images.reading import read_image
 from ..series.inputs import Entry, identified
+from ..series.outcome import attempt
 from ..series.result import LightCurves
 from ..series.settings import checked_options
 from ..series.shared import Shared, share
-from ..series.subtracting import Fitted, Request, measure_frame
+from ..series.subtracting import Fitted, remade
 from ..series.workspace import REFERENCE, Manifest, Workspace
 from ..subtraction.difference import DifferenceImage
 
@@ -49,7 +48,7 @@ class Differences:
         try:
             if (kept := self._space.difference(entry)).exists():
                 return DifferenceImage.read(kept)
-            with collected_doubts(), own_threads():  # the run has reported its doubts
+            with own_threads():
                 return self._remade(entry)
         except DIAError:
             return None
@@ -60,14 +59,7 @@ class Differences:
         fit = self._space.load(f"{entry.key}.fit", Fitted)
         if fit is None or fit.record is None:
             return None
-        nowhere = np.empty((0, 2))
-        request = Request(nowhere, nowhere, signature="", differences=True)
-        outcome = measure_frame((self._shared, request), (entry, fit.record))
-        if outcome.record is None:
-            return None
-        with scratch_folder() as folder:
-            (path := folder / "difference.fits").write_bytes(outcome.record[1])
-            return DifferenceImage.read(path)
+        return attempt(entry, lambda: remade(self._shared, entry, fit.record)[0]).record
 
     @cached_property
     def _shared(self) -> Shared:
