@@ -61,16 +61,24 @@ def _bordering(
     return Bordering(inside, factor, explained, overlap, schur, gradient, objective)
 
 
-def border(
-    gram: Gram, inside: np.ndarray, candidates: np.ndarray, penalty: np.ndarray | float = 0.0
-) -> Bordering:
+def border(gram: Gram, inside: np.ndarray, candidates: np.ndarray) -> Bordering:
     """Border a model's normal matrix, factorising it afresh."""
+    return penalised_borders(gram, inside, candidates, np.zeros(1))[0]
+
+
+def penalised_borders(
+    gram: Gram, inside: np.ndarray, candidates: np.ndarray, penalties: np.ndarray
+) -> list[Bordering]:
+    """Border a model's normal matrix with each of some matrices added to it."""
     data = gram.pixels.data
     cross, diagonal = gram.border(np.append(inside, data), np.append(data, candidates))
-    factor = cholesky(gram.block(inside) + penalty)
-    return _bordering(
-        gram, inside, lambda: factor, forward(factor, cross[:-1]), cross[-1], diagonal
-    )
+    block = gram.block(inside)
+
+    def bordered(factor: np.ndarray) -> Bordering:
+        projected = forward(factor, cross[:-1])
+        return _bordering(gram, inside, lambda: factor, projected, cross[-1], diagonal)
+
+    return [bordered(cholesky(block + penalty)) for penalty in penalties]
 
 
 def _lower(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:

@@ -1,18 +1,13 @@
 """One design, fitted at every strength of regularisation at once."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from .grid import count_groups, laplacian, penalty_matrix
-from .linear import cholesky, forward, inverse_factor, solve
+from .grid import count_groups, laplacian, log_pseudodeterminant
+from .linear import cholesky, forward, inverse_factor
 from .weighting import Weighting
-
-# The paper's number of iterations of the noise model (section 5.3).
-ITERATIONS = 3
-
-NoiseFunction = Callable[[np.ndarray], np.ndarray]
+from .workbench import Iteration, Workbench
 
 
 class DesignFit:
@@ -48,6 +43,9 @@ class DesignFit:
     @cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray]:
         """The basis as rows, and the roughness (diagonal of LL) of each."""
+        return self._diagonalise()
+
+    def _diagonalise(self) -> tuple[np.ndarray, np.ndarray]:
         whitening = inverse_factor(self._factor)
         if not self.regularization.any():
             return whitening, np.zeros(len(whitening))
@@ -128,18 +126,17 @@ class DesignFit:
         result = np.zeros(len(self.regularization))
         active = self.regularization > 0
         if self._rank and active.any():
-            eigenvalues = np.linalg.eigvalsh(laplacian(self.design))[-self._rank :]
             strength = self._n_pixels * self.regularization[active]
-            result[active] = self._rank * np.log(strength) + 2 * np.log(eigenvalues).sum()
+            of_laplacian = log_pseudodeterminant(self.design)
+            result[active] = self._rank * np.log(strength) + 2 * of_laplacian
         return result
 
 
 class IteratedFit(DesignFit):
     """A design refitted from the pixels with its own noise model, as the paper does.
 
-    The noise model is iterated at the single λ ``pivot``. The statistics are exact
-    there, and very nearly so for the λ near it. With ``warm``, the weights of
-    ``weighting`` stand for those of every iteration but the last.
+    The noise model was iterated at the single λ ``pivot``. The statistics are exact
+    there, and very nearly so for the λ near it.
     """
 
     def __init__(
@@ -147,69 +144,79 @@ class IteratedFit(DesignFit):
         weighting: Weighting,
         design: np.ndarray,
         regularization: np.ndarray,
-        noise: NoiseFunction,
+        bench: Workbench,
         pivot: float,
-        *,
-        warm: bool = False,
+        iteration: Iteration,
     ) -> None:
         super().__init__(weighting, design, regularization)
-        self._noise = noise
+        self._bench, self._iteration, self.gram = bench, iteration, iteration.gram
         self._pivot = int(np.searchsorted(regularization, pivot))
-        rows = weighting.pixels.gather(self._columns)
-        self._basis = rows[:-1]
-        penalty = penalty_matrix(design, pivot, self._n_pixels)
-        gram = (weighting.gram if warm else weighting.initial).block(self._columns)
-        weighted = np.empty_like(rows)
-        for _ in range(1 if warm else ITERATIONS - 1):
-            coefficients = solve(cholesky(gram[:-1, :-1] + penalty), gram[:-1, -1])
-            self._weighing_model = coefficients @ self._basis
-            np.multiply(rows, 1 / np.sqrt(noise(self._weighing_model)), out=weighted)
-            gram = weighted @ weighted.T
-        self.gram, self._weighted = gram, weighted[:-1]
+
+    def _diagonalise(self) -> tuple[np.ndarray, np.ndarray]:
+        known, penalised = self._iteration.derived, bool(self.regularization.any())
+        if penalised not in known:
+            known[penalised] = super()._diagonalise()
+        return known[penalised]
 
     @cached_property
-    def _models(self) -> np.ndarray:
-        return self.coefficients @ self._basis
+    def _weighted(self) -> np.ndarray:
+        return self._bench.weighted_basis(self.design, self._iteration)
+
+    @cached_property
+    def _changes(self) -> np.ndarray:
+        """How far each λ's model is from the one that set the weights."""
+        steps = self.coefficients - self._iteration.anchor
+        changes = steps.astype(self._weighted.dtype) @ self._weighted
+        changes /= self._iteration.roots
+        return changes
 
     def model(self, index: int) -> np.ndarray:
         """Return the model at the fitted pixels for one λ."""
-        return self._models[index]
+        return np.add(self._iteration.model, self._changes[index], dtype=float)
 
     @cached_property
     def _variances(self) -> np.ndarray:
         """Those that weighted the last iteration, following the model as λ changes."""
-        return self._noise(self._weighing_model + (self._models - self._models[self._pivot]))
+        offset = self._iteration.model - self._changes[self._pivot]
+        return self._bench.noise(self._changes + offset)
 
     @cached_property
     def _squared_residuals(self) -> np.ndarray:
-        return (self.weighting.pixels.values - self._models) ** 2 / self._variances
+        result = (self._iteration.pixels.values - self._iteration.model) - self._changes
+        result *= result
+        result /= self._variances
+        return result
 
     @cached_property
     def chi2(self) -> np.ndarray:
         """See `TrialFits`."""
-        return self._squared_residuals.sum(axis=1)
+        return self._squared_residuals.sum(axis=1, dtype=float)
 
     @cached_property
     def deviance(self) -> np.ndarray:
         """See `TrialFits`."""
-        return self.chi2 + np.log(self._variances).sum(axis=-1)
+        # Ratios near 1 have small logarithms, which sum well in single precision.
+        ratios = self._variances / self._bench.variance.astype(self._variances.dtype)
+        return self.chi2 + self._bench.log_variance + np.log(ratios, out=ratios).sum(axis=1)
 
     @property
     def last_change(self) -> float:
         """How far the last iteration moved the model, as a χ²."""
-        change = self._models[self._pivot] - self._weighing_model
-        return float(change**2 @ (1 / self._variances[self._pivot]))
+        step = self.coefficients[self._pivot] - self._iteration.anchor
+        return float(step @ self.gram[:-1, :-1] @ step)
 
     def _weighted_leverage(self) -> np.ndarray:
         if len(self.regularization) == 1:
             rows = self._weighted * np.sqrt(self._squared_residuals)
             return self._shrinkage @ np.vecdot(self._modes[0] @ (rows @ rows.T), self._modes[0])
         # Single precision leaves the sum good to 1e-4, at twice the speed.
-        leverages = self._modes[0].astype(np.float32) @ self._weighted.astype(np.float32)
-        leverages *= leverages
-        return np.vecdot(
-            self._squared_residuals.astype(np.float32) @ leverages.T, self._shrinkage
+        modes, weighted, squares = (
+            array.astype(np.float32, copy=False)
+            for array in (self._modes[0], self._weighted, self._squared_residuals)
         )
+        leverages = modes @ weighted
+        leverages *= leverages
+        return np.vecdot((leverages @ squares.T).T, self._shrinkage)
 
 
 def _least_chi2(gram: np.ndarray, factor: np.ndarray) -> float:

@@ -35,6 +35,8 @@ class Gram:
         # A small fit's calls are too brief to gain from threads.
         self._map: Any = map if self._small else parallel_map
         self._rings = rings if self._small else 2
+        # Each column's products with the background and the data, and its square.
+        self._seeds = np.full((3, len(self.slots)), np.nan)
 
     def block(self, columns: np.ndarray) -> np.ndarray:
         """Return the square sub-matrix of some columns."""
@@ -44,9 +46,13 @@ class Gram:
 
     def rows(self, columns: np.ndarray) -> np.ndarray:
         """Return some weighted columns at every pixel."""
-        if self._small and (self.slots[columns] >= 0).all():
+        if len(self._kept) and (self.slots[columns] >= 0).all():
             return self._kept[self.slots[columns]]
         return self.pixels.gather(columns, scale=self._roots)
+
+    def release(self) -> None:
+        """Free the weighted columns, which are gathered again if the matrix must grow."""
+        self._kept = self._kept[:0].copy()
 
     def is_sweep(self, inside: np.ndarray, outside: np.ndarray) -> bool:
         """Tell whether more columns are new than a frontier holds, as when seeding."""
@@ -61,7 +67,7 @@ class Gram:
         diagonal = self.matrix[slots, slots]
         if sweeping:
             missing = slots < 0
-            cross[:, missing], diagonal[missing] = self._sweep(inside, outside[missing])
+            cross[:, missing], diagonal[missing] = self._recalled(inside, outside[missing])
         return cross, diagonal
 
     def require(self, columns: np.ndarray, likely: np.ndarray | None = None) -> None:
@@ -83,7 +89,10 @@ class Gram:
             kept: np.ndarray = np.empty(
                 (min(max(ROOM, 2 * size), len(wanted)), len(self.pixels)), self.pixels.dtype
             )
-            kept[:n_old] = self._kept[:n_old]
+            if len(self._kept):
+                kept[:n_old] = self._kept[:n_old]
+            else:
+                self.pixels.gather(self._known, scale=self._roots, out=kept[:n_old])
             self._kept = kept
 
         strip = sum(self._map(lambda b: self._products(new, b), self.pixels.blocks))
@@ -105,6 +114,18 @@ class Gram:
         rows = self.pixels.gather(new, block, self._roots, room)
         # numpy sends an array times its own transpose to syrk.
         return np.hstack([(old @ rows.T).T, rows @ rows.T], dtype=float)
+
+    def _recalled(
+        self, inside: np.ndarray, outside: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sweep; but only once for the empty design, from which every search starts."""
+        background = self.pixels.background
+        if inside.min() < background:
+            return self._sweep(inside, outside)
+        if len(new := outside[np.isnan(self._seeds[-1, outside])]):
+            empty = np.array([background, self.pixels.data])
+            self._seeds[:-1, new], self._seeds[-1, new] = self._sweep(empty, new)
+        return self._seeds[inside - background][:, outside], self._seeds[-1, outside]
 
     def _sweep(self, inside: np.ndarray, outside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def products(block: slice) -> np.ndarray:

@@ -7,6 +7,8 @@ basis functions; the flat index of each is its *column* in the normal equations.
 import numpy as np
 from scipy import ndimage
 
+from .linear import cholesky
+
 
 def grow(design: np.ndarray, steps: int = 1) -> np.ndarray:
     """Add the pixels that share an edge with the design, ``steps`` times over."""
@@ -50,11 +52,24 @@ def adjacency(first: np.ndarray, second: np.ndarray, side: int) -> np.ndarray:
 
 def laplacian(design: np.ndarray) -> np.ndarray:
     """Return the paper's L, whose last row and column belong to the background."""
-    columns = np.flatnonzero(design)
-    adjacent = adjacency(columns, columns, len(design))
-    matrix = np.zeros((len(columns) + 1, len(columns) + 1))
-    matrix[:-1, :-1] = np.diag(adjacent.sum(axis=1)) - adjacent
+    size = np.count_nonzero(design)
+    place = np.cumsum(design).reshape(design.shape) - 1
+    across, down = design[:, :-1] & design[:, 1:], design[:-1] & design[1:]
+    first = np.concatenate([place[:, :-1][across], place[:-1][down]])
+    second = np.concatenate([place[:, 1:][across], place[1:][down]])
+    matrix = np.zeros((size + 1, size + 1))
+    matrix[first, second] = matrix[second, first] = -1
+    np.fill_diagonal(matrix, -matrix.sum(axis=1))
     return matrix
+
+
+def log_pseudodeterminant(design: np.ndarray) -> float:
+    """Return the sum of the logarithms of L's non-zero eigenvalues."""
+    groups = ndimage.label(design)[0][design]
+    together = groups[:, None] == groups
+    # Each group's constant vector has the eigenvalue 0, which this turns into 1.
+    lifted = laplacian(design)[:-1, :-1] + together / together.sum(axis=1)
+    return float(2 * np.log(cholesky(lifted).diagonal()).sum())
 
 
 def penalty_matrix(design: np.ndarray, regularization: float, n_pixels: int) -> np.ndarray:

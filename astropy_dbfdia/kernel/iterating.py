@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from .design_fit import DesignFit, IteratedFit, NoiseFunction
+from .design_fit import DesignFit, IteratedFit
 from .extensions import Extensions, RefittedExtensions
-from .pixels import FitPixels
 from .referee import Referee, Trial
 from .trials import Criterion
 from .weighting import Weighting
+from .workbench import Workbench
+
+# The statistics that do not depend on the later iterations of the noise model.
+FIRST_ITERATION = {"n_parameters", "initial_chi2"}
 
 
 class IteratingReferee(Referee):
@@ -25,8 +28,9 @@ class IteratingReferee(Referee):
     # The most candidates refitted in a step that clearly gains, and in any other.
     REFITS = 6
     LAST_REFITS = 12
-    # When the screening cannot be trusted this many are refitted, whatever it says.
-    THOROUGH_REFITS = 32
+    # When the screening cannot be trusted, the first of these numbers are refitted to
+    # learn its errors; and up to the second, whatever it says, before a search gives up.
+    LEAST_REFITS, THOROUGH_REFITS = 3, 32
     # The weights are renewed when χ² has fallen by this much since they were set.
     STALE = 30.0
     # Once a full fit's last iteration changes χ² by less than the first of these, a
@@ -44,16 +48,16 @@ class IteratingReferee(Referee):
     AFFORDABLE = 4e8
     COSTLY_STALE = 0.1
 
-    def __init__(self, pixels: FitPixels, noise: NoiseFunction, criterion: Criterion) -> None:
-        super().__init__(Weighting(pixels, noise(pixels.values)), criterion)
-        self._noise = noise
+    def __init__(self, bench: Workbench, criterion: Criterion) -> None:
+        super().__init__(Weighting(bench.pixels, bench.variance, gram=bench.initial), criterion)
+        self._bench = bench
         self._weighted_at = np.inf
         self._converges = self._warm = False
 
     def best_extension(self, columns: np.ndarray, margin: float) -> tuple[Trial, float]:
         """Return the best design that adds one of these columns, and its gain."""
         columns, promised, chi2 = self._screen(columns)
-        if self._costly:
+        if self._costly or self._screening_is_exact:
             fit = DesignFit(
                 self.weighting,
                 self._extended(columns[0]),
@@ -73,7 +77,7 @@ class IteratingReferee(Referee):
         if not np.isfinite(promised[0]):
             return self.best_of([self._extended(columns[0])])
         if self._erratic():
-            return self._thorough(columns)
+            return self._thorough(columns, promised, margin, [])
         unsure = self.weighting.residuals_used and self.current.regularization > 0
         doubt = self.DOUBT_WITH_TRACE if unsure else self.DOUBT
         doubt += self.RELATIVE_DOUBT * abs(promised[0])
@@ -84,19 +88,26 @@ class IteratingReferee(Referee):
                 fit = DesignFit(self.weighting, self._extended(columns[0]), self.strengths)
                 return Trial(fit, 0, chi2), promised[0]
 
+        found: list[tuple[Trial, float]] = []
         best, best_gain, surprise = self.current, -np.inf, 0.0
-        for count, (column, promise) in enumerate(zip(columns, promised, strict=True)):
+        for column, promise in zip(columns, promised, strict=True):
             limit = self.REFITS if best_gain > margin else self.LAST_REFITS
-            if count >= limit or promise + max(doubt, surprise) < best_gain:
+            if len(found) >= limit or promise + max(doubt, surprise) < best_gain:
                 break
-            trial, gain = self.best_of([self._extended(column)])
+            found.append(self.best_of([self._extended(column)]))
+            trial, gain = found[-1]
             surprise = max(surprise, gain - promise)
             if gain > best_gain:
                 best, best_gain = trial, gain
         if len(self.strengths) > 1 and not best_gain > margin:
             # A pixel that is useless at this λ may still win at another.
-            return self._thorough(columns)
+            return self._thorough(columns, promised, margin, found)
         return best, best_gain
+
+    @property
+    def _screening_is_exact(self) -> bool:
+        """Whether the criterion is a test, for which no later iteration matters."""
+        return len(self.strengths) == 1 and self.statistics <= FIRST_ITERATION
 
     def _screened_strengths(self) -> list[float]:
         """Add values round the current λ, since one pixel can move the best a long way."""
@@ -116,10 +127,25 @@ class IteratingReferee(Referee):
         fit = self._incumbent().fit
         return isinstance(fit, IteratedFit) and fit.last_change > self.ERRATIC
 
-    def _thorough(self, columns: np.ndarray) -> tuple[Trial, float]:
+    def _thorough(
+        self,
+        columns: np.ndarray,
+        promised: np.ndarray,
+        margin: float,
+        found: list[tuple[Trial, float]],
+    ) -> tuple[Trial, float]:
+        """Refit on from those ``found``, until one gains and no error explains a better."""
         cost = len(self.pixels) * max(1, int(self.current.design.sum())) ** 2
         count = int(np.clip(2 * self.AFFORDABLE / cost, self.REFITS, self.THOROUGH_REFITS))
-        found = (self.best_of([self._extended(column)]) for column in columns[:count])
+        doubt = self.DOUBT + self.RELATIVE_DOUBT * abs(promised[0])
+        for index in range(len(found), min(count, len(columns))):
+            gains = np.array([gain for _, gain in found])
+            sound = np.isfinite(gains) & np.isfinite(promised[:index])
+            if sound.sum() >= self.LEAST_REFITS and gains.max() > margin:
+                errors = gains[sound] - promised[:index][sound]
+                if promised[index] + errors.max() + np.ptp(errors) + doubt < gains.max():
+                    break
+            found.append(self.best_of([self._extended(columns[index])]))
         return max(found, key=lambda pair: pair[1])
 
     def _extensions(
@@ -135,13 +161,16 @@ class IteratingReferee(Referee):
         fall = abs(self._weighted_at - trial.chi2)
         if fall > (self.COSTLY_STALE * trial.chi2 if self._costly else self.STALE):
             model = trial.model()
-            variance = self._noise(model)
+            variance, rings = self._bench.noise(model), int(self._costly)
+            gram, used = self._bench.gram(variance, rings), self.weighting.residuals_used
             self.weighting = Weighting(
-                self.pixels, variance, model, self.weighting.initial, rings=int(self._costly)
+                self.pixels, variance, model, self._bench.initial, rings, gram
             )
             self._weighted_at = float(((self.pixels.values - model) ** 2 / variance).sum())
+            if used and not self._costly:
+                self.weighting.renew_residuals(model, self._bench.cheapest(trial.fit.gram))
         elif self.weighting.residuals_used and not self._costly:
-            self.weighting.renew_residuals(trial.model())
+            self.weighting.renew_residuals(trial.model(), self._bench.cheapest(trial.fit.gram))
 
     def conclude(self) -> tuple[Trial, float]:
         """Return the current design and its score."""
@@ -149,7 +178,7 @@ class IteratingReferee(Referee):
             self.current = self._fit(self.current.design)
         strength = self.current.regularization
         self.current = Trial(
-            self._iterated(self.current.design, np.array([strength]), strength)
+            self._iterated(self.current.design, np.array([strength]), strength, exact=True)
         )
         return super().conclude()
 
@@ -165,10 +194,16 @@ class IteratingReferee(Referee):
             self.current = Trial(self._iterated(self.current.design, strength, strength[0]))
         return self.current
 
-    def _iterated(self, design: np.ndarray, strengths: np.ndarray, pivot: float) -> IteratedFit:
-        fit = IteratedFit(
-            self.weighting, design, strengths, self._noise, pivot, warm=self._warm
-        )
+    def _iterated(
+        self, design: np.ndarray, strengths: np.ndarray, pivot: float, *, exact: bool = False
+    ) -> IteratedFit:
+        if self._warm:
+            # The current weights stand for those of every iteration but the last.
+            gram = DesignFit(self.weighting, design, strengths).gram
+            iteration = self._bench.reweigh(design, pivot, gram)
+        else:
+            iteration = self._bench.iterate(design, pivot, exact=exact)
+        fit = IteratedFit(self.weighting, design, strengths, self._bench, pivot, iteration)
         if not self._warm:
             self._converges = fit.last_change < self.CONVERGED
         return fit

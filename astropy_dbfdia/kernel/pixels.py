@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 # Pixels per block: a block of a few hundred basis images stays in the CPU's last cache.
 BLOCK = 8192
@@ -86,6 +87,21 @@ class FitPixels:
         inset = self.margin - self.radius
         return (self.y + inset).astype(np.intp) * self.source.shape[1] + self.x + inset
 
+    @cached_property
+    def _windows(self) -> np.ndarray | None:
+        """Views of all the basis images, if a small fit is of a whole rectangle."""
+        if not 0 < len(self) <= SMALL_FIT or self.source.dtype != self.dtype:
+            return None
+        x, y = int(self.x[0]), int(self.y[0])
+        shape = int(self.y[-1]) - y + 1, int(self.x[-1]) - x + 1
+        if min(shape) < 1 or shape[0] * shape[1] != len(self):
+            return None
+        if not np.array_equal(np.indices(shape).reshape(2, -1), [self.y - y, self.x - x]):
+            return None
+        top, left = (start + self.margin - self.radius for start in (y, x))
+        views = sliding_window_view(self.source, shape)
+        return views[top : top + self.side, left : left + self.side][::-1, ::-1]
+
     def subset(self, keep: np.ndarray | slice) -> "FitPixels":
         """Return the same fit on some of its pixels."""
         return replace(self, x=self.x[keep], y=self.y[keep], values=self.values[keep])
@@ -108,11 +124,14 @@ class FitPixels:
         background, data = self.background, self.data
         rows = np.empty((len(columns), len(corners)), self.dtype) if out is None else out
         direct = flat.dtype == rows.dtype
+        windows = self._windows if len(corners) == len(self) else None
         for row, column in zip(rows, columns.tolist(), strict=True):
             if column == background:
                 row[:] = 1.0
             elif column == data:
                 row[:] = self.values[block]
+            elif windows is not None:
+                row.reshape(windows.shape[2:])[:] = windows[divmod(column, side)]
             else:
                 start = (last - column // side) * width + last - column % side
                 # Every index is in range; "wrap" only spares a check and a buffer.

@@ -61,6 +61,8 @@ class Referee:
         self.pixels = weighting.pixels
         self.criterion = criterion
         self.strengths = np.unique(np.asarray(criterion.regularizations, float))
+        # Those that the criterion has read when screening.
+        self.statistics: set[str] = set()
         empty = np.zeros((self.pixels.side,) * 2, bool)
         self.current = Trial(DesignFit(weighting, empty, self.strengths[:1]))
 
@@ -94,15 +96,18 @@ class Referee:
     def _screen(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the columns, best first, the gain that each promises, and the best's χ²."""
         arguments = self.weighting, self.current.design, columns
-        batches = [
-            PenalisedExtensions(*arguments, strength)
-            if strength
-            else self._extensions(*arguments)
-            for strength in self._screened_strengths()
-        ]
+        strengths = self._screened_strengths()
+        positive = [strength for strength in strengths if strength]
+        batches: list[Extensions] = (
+            [PenalisedExtensions(*arguments, positive)] if positive else []
+        )
+        if 0 in strengths:
+            batches.insert(len(batches) if strengths[0] else 0, self._extensions(*arguments))
         picks = [slice(None)] + [slice(1, None)] * (len(batches) - 1)
-        scores = judge(self.criterion, TrialFits(len(self.pixels), batches, picks))
-        gains = _below_first(scores).reshape(len(batches), -1).max(axis=0)
+        fits = TrialFits(len(self.pixels), batches, picks)
+        scores = judge(self.criterion, fits)
+        self.statistics |= {name for name in vars(fits) if not name.startswith("_")}
+        gains = _below_first(scores).reshape(len(strengths), -1).max(axis=0)
         order = np.argsort(-gains, kind="stable")
         return columns[order], gains[order], float(batches[0].chi2[1 + order[0]])
 

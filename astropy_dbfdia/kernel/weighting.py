@@ -25,6 +25,8 @@ class Weighting:
         The Gram matrix of the first iteration, if its variances were different.
     rings : int, optional
         See `Gram`; 0 suits weights that will soon be replaced.
+    gram : Gram, optional
+        The Gram matrix under these variances, if there is one already.
     """
 
     def __init__(
@@ -34,16 +36,17 @@ class Weighting:
         model: np.ndarray | None = None,
         initial: Gram | None = None,
         rings: int = 1,
+        gram: Gram | None = None,
     ) -> None:
         self.pixels = pixels
         self.variance = variance
-        self.gram = Gram(pixels, 1 / variance, rings)
+        self.gram = gram or Gram(pixels, 1 / variance, rings)
         self._rings = rings
         self.initial = initial or self.gram
         self.growing = GrowingFactor(self.gram)
         # Whether a criterion has asked for a statistic that needs the residuals.
         self.residuals_used = False
-        self._model = model
+        self._model, self._residual_pixels = model, pixels
         self._residual_gram: Gram | None = None
 
     @cached_property
@@ -60,10 +63,11 @@ class Weighting:
         if self._residual_gram is None:
             residuals = self.pixels.values - self._model
             self._residual_gram = Gram(
-                self.pixels, (residuals / self.variance) ** 2, self._rings
+                self._residual_pixels, (residuals / self.variance) ** 2, self._rings
             )
         return self._residual_gram
 
-    def renew_residuals(self, model: np.ndarray) -> None:
-        """Take the residuals from a newer model, keeping the variances."""
-        self._model, self._residual_gram = model, None
+    def renew_residuals(self, model: np.ndarray, pixels: FitPixels) -> None:
+        """Take the residuals from a newer model, for one step in the precision of ``pixels``."""
+        self._model, self._residual_pixels = model, pixels
+        self._residual_gram, self._rings = None, 0

@@ -9,6 +9,7 @@ from ..kernel.linear import cholesky, solve
 from ..kernel.pixels import FitPixels
 from ..kernel.published import design_kernel
 from ..kernel.search import Selection
+from ..kernel.workbench import Workbench
 from .fit import PairFit
 from .options import Options
 from .pair import WIDENING, Pair
@@ -81,4 +82,4 @@ def _usable(pair: Pair, radius: int) -> FitPixels:
 
 def _select(pair: Pair, pixels: FitPixels, options: Options) -> Selection:
     noise = pair.fixed.noise.at((pixels.y, pixels.x)).shifted(-pair.fixed.sky)
-    return design_kernel(pixels, noise.variance, options.designer, options.criterion)
+    return design_kernel(Workbench(pixels, noise.variance), options.designer, options.criterion)
