@@ -1,6 +1,7 @@
-"""Write files whole or not at all."""
+"""Write files whole or not at all, and keep two runs out of one folder."""
 
 import os
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -8,6 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ._errors import DIAError
+
+# Where, in its output folder, a run keeps what lets it resume.
+WORK = "dbfdia-work"
+AFRESH = "start again with --overwrite (overwrite=True in Python), or use another folder"
 
 
 def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
@@ -58,3 +63,33 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
             f"cannot write to {parent or 'the temporary folder (TMPDIR)'}: "
             f"{error.strerror or error}; free some space, and run it again"
         ) from error
+
+
+@contextmanager
+def locked_folder(folder: Path, *subfolders: str) -> Iterator[None]:
+    """Create a run's folder, and keep other runs out of it for the length of the block."""
+    try:
+        (folder / WORK).mkdir(parents=True, exist_ok=True)
+        lock = (folder / WORK / "lock").open("a")
+    except OSError as error:
+        raise DIAError(
+            f"cannot use {folder} for the output: {error.strerror}; "
+            "give a folder that you can write to"
+        ) from error
+    with lock:
+        try:
+            import fcntl
+
+            # Unlike flock's, this lock does not pass to forked workers.
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise DIAError(
+                f"another run is using {folder}; wait for it, or choose another folder"
+            ) from None
+        except (ImportError, OSError):
+            pass  # Windows and some network disks have no such locks
+        # What a killed run was in the middle of writing.
+        for name in ("", WORK, *subfolders):
+            for path in (folder / name).glob(".partial-*"):
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+        yield

@@ -7,10 +7,8 @@ missing. None holds a pickle.
 import json
 import os
 import re
-import shutil
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DIAError
-from .._files import whole_file
+from .._files import AFRESH, WORK, locked_folder, whole_file
 from .inputs import Entry
 from .outcome import Outcome
 
@@ -31,7 +29,6 @@ REFERENCE, STARS, CURVES, FRAMES = (
 )
 CURVE_PLOT, SCATTER_PLOT = "lightcurve.png", "scatter.png"
 RESULTS = STARS, CURVES, FRAMES, CURVE_PLOT, SCATTER_PLOT
-AFRESH = "start again with --overwrite (overwrite=True in Python), or use another folder"
 _DIFFERENCE = re.compile(r".*-[0-9a-f]{8}\.fits", re.DOTALL)
 
 
@@ -59,37 +56,12 @@ class Workspace:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder).expanduser().absolute()
-        self.work = self.folder / "dbfdia-work"
+        self.work = self.folder / WORK
         self._manifest = self.work / "run.json"
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self) -> AbstractContextManager[None]:
         """Create the folder, and keep other runs out of it for the length of the block."""
-        try:
-            self.work.mkdir(parents=True, exist_ok=True)
-            lock = (self.work / "lock").open("a")
-        except OSError as error:
-            raise DIAError(
-                f"cannot use {self.folder} for the output: {error.strerror}; "
-                "give a folder that you can write to"
-            ) from error
-        with lock:
-            try:
-                import fcntl
-
-                # Unlike flock's, this lock does not pass to forked workers.
-                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                raise DIAError(
-                    f"another run is using {self.folder}; wait for it, or choose another folder"
-                ) from None
-            except (ImportError, OSError):
-                pass  # Windows and some network disks have no such locks
-            # What a killed run was in the middle of writing.
-            for folder in (self.folder, self.work, self.folder / "differences"):
-                for path in folder.glob(".partial-*"):
-                    shutil.rmtree(path) if path.is_dir() else path.unlink()
-            yield
+        return locked_folder(self.folder, "differences")
 
     def read_manifest(self) -> Manifest | None:
         """Return what the run in the folder was made from, if there is one."""
