@@ -82,7 +82,7 @@ _HOMES = {
     "subtraction.pipeline": ("subtract",),
     "subtraction.quality": ("Finding", "Quality"),
 }
-_PUBLIC_MODULES = ("criteria", "designers", "plugins", "simulation", "testing")
+_PUBLIC_MODULES = ("criteria", "designers", "plugins", "simulation", "study", "testing")
 
 
 def __getattr__(name: str) -> _Any:

@@ -23,6 +23,7 @@ _COMMANDS = (
     "._detect",
     "._reference",
     "._lightcurves",
+    "._study",
     "._demo",
     "._plugins",
 )

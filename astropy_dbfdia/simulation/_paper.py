@@ -37,6 +37,7 @@ def paper_pair(
     depth: float = 1.0,
     centred: str = "brightest",
     min_signal_to_noise: float = MIN_SIGNAL_TO_NOISE,
+    max_signal_to_noise: float = np.inf,
     fwhm_range: tuple[float, float] = (1, 6),
     kernel_fwhm_range: tuple[float, float] = (-1, 5),
     sky_range: tuple[float, float] = (16, 1000),
@@ -56,8 +57,9 @@ def paper_pair(
         Divides the reference's variance: 1 for the set S1, 10 for S10.
     centred : {"brightest", "faintest"}
         The star that is moved into the central pixel of the reference.
-    min_signal_to_noise : float
-        Pairs are drawn until the target reaches this S/N (the paper's SN_tar).
+    min_signal_to_noise, max_signal_to_noise : float
+        Pairs are drawn until the target's S/N (the paper's SN_tar) lies between these.
+        The paper reports on those from 8 to 1000.
     fwhm_range : tuple of float
         FWHM of the reference in pixels.
     kernel_fwhm_range : tuple of float
@@ -98,6 +100,11 @@ def paper_pair(
         sky_range=sky_range,
         log_density_range=log_density_range,
     )
+    if not min_signal_to_noise < max_signal_to_noise:
+        raise DIAError(
+            f"no signal-to-noise ratio lies between {min_signal_to_noise:g} and "
+            f"{max_signal_to_noise:g}; give a larger upper limit"
+        )
     require_positive(**{"the low end of fwhm_range": fwhm_range[0]})
     require_non_negative(**{"the low end of sky_range": sky_range[0]})
 
@@ -144,13 +151,19 @@ def paper_pair(
             mask=mask,
         )
         reached.append(pair.signal_to_noise)  # xvii
-        if reached[-1] >= min_signal_to_noise:
+        if min_signal_to_noise <= reached[-1] <= max_signal_to_noise:
             return pair
 
     if not reached:
         raise DIAError(
             f"kernel_fwhm_range {kernel_fwhm_range} left the target no width in {MAX_DRAWS} "
             f"draws from fwhm_range {fwhm_range}; raise one of the two"
+        )
+    if max(reached) > max_signal_to_noise:
+        raise DIAError(
+            f"{MAX_DRAWS} draws have signal-to-noise ratios from {min(reached):.3g} to "
+            f"{max(reached):.3g}, but none from {min_signal_to_noise:g} to "
+            f"{max_signal_to_noise:g}; widen those limits, or change log_density_range"
         )
     raise DIAError(
         f"the best of {MAX_DRAWS} draws has a signal-to-noise ratio of {max(reached):.3g} "
