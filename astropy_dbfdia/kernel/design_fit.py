@@ -23,7 +23,7 @@ class DesignFit:
         self.weighting = weighting
         self.design = design
         self.regularization = regularization
-        self._columns = np.append(weighting.pixels.parameters(design), weighting.pixels.data)
+        self._columns = weighting.pixels.columns(design)
         self.n_parameters = np.full(len(regularization), len(self._columns) - 1)
         self._n_pixels = len(weighting.pixels)
 

@@ -227,8 +227,8 @@ class IteratingReferee(Referee):
         centre, visited = int(np.searchsorted(self.strengths, start)), set()
         while True:
             visited.add(centre)
-            near = np.arange(centre - self.WINDOW, centre + self.WINDOW + 1)
-            tried = np.union1d(near.clip(0, len(self.strengths) - 1), distant)
+            end = min(centre + self.WINDOW + 1, len(self.strengths))
+            tried = sorted({*range(max(centre - self.WINDOW, 0), end), *distant.tolist()})
             fit = self._iterated(design, self.strengths[tried], self.strengths[centre])
             trial = self._tuned(fit)
             best = int(tried[trial.index])

@@ -108,7 +108,11 @@ class FitPixels:
 
     def parameters(self, design: np.ndarray) -> np.ndarray:
         """Return the columns of a model: the design's, then the background."""
-        return np.append(np.flatnonzero(design), self.background)
+        return np.concatenate([design.ravel().nonzero()[0], [self.background]])
+
+    def columns(self, design: np.ndarray) -> np.ndarray:
+        """Return the columns of a model's normal equations: its own, then the data."""
+        return np.concatenate([design.ravel().nonzero()[0], [self.background, self.data]])
 
     def gather(
         self,
@@ -125,13 +129,14 @@ class FitPixels:
         rows = np.empty((len(columns), len(corners)), self.dtype) if out is None else out
         direct = flat.dtype == rows.dtype
         windows = self._windows if len(corners) == len(self) else None
-        for row, column in zip(rows, columns.tolist(), strict=True):
+        images = rows if windows is None else rows.reshape(len(rows), *windows.shape[2:])
+        for row, column in zip(images, columns.tolist(), strict=True):
             if column == background:
                 row[:] = 1.0
             elif column == data:
-                row[:] = self.values[block]
+                row[:] = self.values[block].reshape(row.shape)
             elif windows is not None:
-                row.reshape(windows.shape[2:])[:] = windows[divmod(column, side)]
+                row[:] = windows[divmod(column, side)]
             else:
                 start = (last - column // side) * width + last - column % side
                 # Every index is in range; "wrap" only spares a check and a buffer.

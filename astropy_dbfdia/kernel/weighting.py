@@ -68,6 +68,6 @@ class Weighting:
         return self._residual_gram
 
     def renew_residuals(self, model: np.ndarray, pixels: FitPixels) -> None:
-        """Take the residuals from a newer model, for one step in the precision of ``pixels``."""
+        """Take the residuals from a newer model, for one step, as precisely as ``pixels``."""
         self._model, self._residual_pixels = model, pixels
         self._residual_gram, self._rings = None, 0

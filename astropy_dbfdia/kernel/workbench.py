@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -102,16 +102,14 @@ class Workbench:
 
     def iterate(self, design: np.ndarray, strength: float, *, exact: bool) -> Iteration:
         """Return a design's last iteration at one λ; in double precision if ``exact``."""
-
-        def from_the_start() -> Iteration:
-            columns = np.append(self.pixels.parameters(design), self.pixels.data)
-            gram = self.initial.block(columns)
-            for _ in range(ITERATIONS - 2):
-                gram = self.reweigh(design, strength, gram).gram
-            return self.reweigh(design, strength, gram, exact=exact)
-
-        size = 2 * len(self.pixels) + 2 * np.count_nonzero(design) ** 2
-        return self._recall((design.tobytes(), strength, exact), int(size), from_the_start)
+        size = 2 * len(self.pixels) + 2 * int(np.count_nonzero(design)) ** 2
+        gram = self.initial.block(self.pixels.columns(design))
+        for number in range(2, ITERATIONS + 1):
+            double = exact and number == ITERATIONS
+            make = partial(self.reweigh, design, strength, gram, exact=double)
+            iteration = self._recall((design.tobytes(), strength, number, double), size, make)
+            gram = iteration.gram
+        return iteration
 
     def reweigh(
         self, design: np.ndarray, strength: float, gram: np.ndarray, *, exact: bool = False
@@ -120,7 +118,7 @@ class Workbench:
         pixels = self.pixels if exact else self.cheapest(gram)
         normal = gram[:-1, :-1] + penalty_matrix(design, strength, len(pixels))
         anchor = solve(cholesky(normal), gram[:-1, -1]).astype(pixels.dtype)
-        rows = pixels.gather(np.append(pixels.parameters(design), pixels.data))
+        rows = pixels.gather(pixels.columns(design))
         model = anchor @ rows[:-1]
         roots = (1 / np.sqrt(self.noise(model))).astype(pixels.dtype, copy=False)
         # With residuals in place of the data, rounding errors in H multiply only the
