@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 # Pixels per block: a block of a few hundred basis images stays in the CPU's last cache.
 BLOCK = 8192
@@ -86,13 +87,32 @@ class FitPixels:
         inset = self.margin - self.radius
         return (self.y + inset).astype(np.intp) * self.source.shape[1] + self.x + inset
 
+    @cached_property
+    def _windows(self) -> np.ndarray | None:
+        """Views of all the basis images, if a small fit is of a whole rectangle."""
+        if not 0 < len(self) <= SMALL_FIT or self.source.dtype != self.dtype:
+            return None
+        x, y = int(self.x[0]), int(self.y[0])
+        shape = int(self.y[-1]) - y + 1, int(self.x[-1]) - x + 1
+        if min(shape) < 1 or shape[0] * shape[1] != len(self):
+            return None
+        if not np.array_equal(np.indices(shape).reshape(2, -1), [self.y - y, self.x - x]):
+            return None
+        top, left = (start + self.margin - self.radius for start in (y, x))
+        views = sliding_window_view(self.source, shape)
+        return views[top : top + self.side, left : left + self.side][::-1, ::-1]
+
     def subset(self, keep: np.ndarray | slice) -> "FitPixels":
         """Return the same fit on some of its pixels."""
         return replace(self, x=self.x[keep], y=self.y[keep], values=self.values[keep])
 
     def parameters(self, design: np.ndarray) -> np.ndarray:
         """Return the columns of a model: the design's, then the background."""
-        return np.append(np.flatnonzero(design), self.background)
+        return np.concatenate([design.ravel().nonzero()[0], [self.background]])
+
+    def columns(self, design: np.ndarray) -> np.ndarray:
+        """Return the columns of a model's normal equations: its own, then the data."""
+        return np.concatenate([design.ravel().nonzero()[0], [self.background, self.data]])
 
     def gather(
         self,
@@ -108,11 +128,15 @@ class FitPixels:
         background, data = self.background, self.data
         rows = np.empty((len(columns), len(corners)), self.dtype) if out is None else out
         direct = flat.dtype == rows.dtype
-        for row, column in zip(rows, columns.tolist(), strict=True):
+        windows = self._windows if len(corners) == len(self) else None
+        images = rows if windows is None else rows.reshape(len(rows), *windows.shape[2:])
+        for row, column in zip(images, columns.tolist(), strict=True):
             if column == background:
                 row[:] = 1.0
             elif column == data:
-                row[:] = self.values[block]
+                row[:] = self.values[block].reshape(row.shape)
+            elif windows is not None:
+                row[:] = windows[divmod(column, side)]
             else:
                 start = (last - column // side) * width + last - column % side
                 # Every index is in range; "wrap" only spares a check and a buffer.
