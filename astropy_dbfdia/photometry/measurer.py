@@ -12,6 +12,7 @@ from .._errors import DIAError
 from .._version import __version__
 from ..images import mapping
 from ..images.psf import psf_stars
+from ..images.stars import cutouts
 from ..subtraction.covariance import HIGHEST_DEGREE
 from ..subtraction.difference import DifferenceImage
 from ..subtraction.psf import psf_field, reference_stars
@@ -24,8 +25,9 @@ MASKED_WEIGHT = 0.005
 # NEAR_EDGE and SATURATED are set within this many FWHM.
 EDGE_DISTANCE, SATURATED_DISTANCE = 1.5, 3.0
 # A masked pixel is taken for saturated if the model there is this many σ above the
-# sky, and this part of the way to its highest value.
-SATURATED_SIGMAS, SATURATED_HEIGHT = 50.0, 0.4
+# sky, and this part of the way to its highest value; and its neighbours have this part
+# of that height.
+SATURATED_SIGMAS, SATURATED_HEIGHT, SATURATED_FLANK = 50.0, 0.4, 0.25
 # The systematic error is measured on this many bright stars, if there are this few.
 MOST_CALIBRATORS, FEWEST_CALIBRATORS = 60, 12
 
@@ -131,7 +133,11 @@ class Measurer:
         y, x = np.nonzero(self.diff.mask)
         # The target may be saturated where the model is not, so its level counts too.
         bright = model[y, x] + self.diff.data[y, x].clip(0) > level
-        return KDTree(np.column_stack([x[bright], y[bright]]))
+        x, y = x[bright], y[bright]
+        # Unlike a cosmic ray, a star is bright on both axes through its peak.
+        near = cutouts(model, x, y, 1) + cutouts(self.diff.data, x, y, 1).clip(0) - sky
+        flank = np.minimum(near[:, 1, ::2].mean(axis=1), near[:, ::2, 1].mean(axis=1))
+        return KDTree(np.column_stack([x, y])[flank > SATURATED_FLANK * (level - sky)])
 
 
 def checked(diff: Any) -> DifferenceImage:

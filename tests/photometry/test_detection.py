@@ -92,6 +92,14 @@ def test_a_trail_is_flagged_and_a_source_beside_it_is_not(slope):
     assert_allclose(places(found[found["flags"] == 0]), [(200, 75 + 200 * slope)], atol=0.5)
 
 
+def test_a_saturated_cosmic_ray_is_not_a_saturated_star():
+    target, reference, _ = scenes.simple_pair(n=80)
+    target.data += render_stars(target.shape, [200], [75], [5000], 3.8)
+    target.data[75, 209] = 70000
+    found = detect_sources(subtract(target, reference, saturation=60000))
+    assert nearest(found, (200, 75))["flags"] == 0
+
+
 def test_the_map_is_on_the_grid_of_the_difference(diff):
     image = significance_map(diff)
     assert_array_equal(image.mask, diff.mask)
