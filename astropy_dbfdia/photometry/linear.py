@@ -45,8 +45,8 @@ class Fits:
         all of itself; unlike ``steady``, it always grows with a neighbour.
     constant, chi2, freedom : ndarray
         The fitted constant, χ² and the degrees of freedom.
-    worst : ndarray
-        The largest χ² of one pixel.
+    worst, miss : ndarray
+        The largest χ² of one pixel, and the size of that pixel's residual.
     covered : ndarray
         The part of the PSF's weight that lies on good pixels.
     leverage : ndarray
@@ -61,6 +61,7 @@ class Fits:
     chi2: np.ndarray
     freedom: np.ndarray
     worst: np.ndarray
+    miss: np.ndarray
     covered: np.ndarray
     leverage: np.ndarray
     unresolved: np.ndarray
@@ -252,6 +253,7 @@ class LinearFitter:
             flux / (1 - leverage),
             np.where(measurable, np.sqrt(variance), np.nan) / (1 - leverage),
         )
+        worst = np.arange(len(points)), squares.argmax(axis=1)
         freedom = good.sum(axis=1) - basis.shape[1]
         return np.array(
             [
@@ -262,7 +264,8 @@ class LinearFitter:
                 found[:, 1],
                 squares.sum(axis=1),
                 freedom,
-                squares.max(axis=1),
+                squares[worst],
+                np.abs(data[worst] - fitted[worst]),
                 covered,
                 leverage,
             ]

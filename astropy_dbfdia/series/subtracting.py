@@ -32,8 +32,8 @@ from .survey import load
 # A frame's share of the reference is taken to be at most this, to leave it some noise.
 MOST_SHARE = 0.8
 # One pixel spoils a point if its χ² exceeds this, and this part of all the pixels',
-# and if it misses by this many times what a fit may, below, for bright cores.
-SPIKE_CHI2, SPIKE_PART, SPIKE_MISFIT = 40.0, 0.15, 0.7
+# and if it misses by this part of the light by which a whole fit may, below.
+SPIKE_CHI2, SPIKE_PART, SPIKE_MISFIT = 40.0, 0.15, 0.25
 # A fit may miss by these parts of the change and of the starlight. Of its χ² beyond
 # that, this part is taken to be in its flux, as it would be for a trail or a ghost.
 CHANGE_MISFIT, LIGHT_MISFIT, COHERENT = 0.2, 0.02, 0.25
@@ -179,7 +179,7 @@ def _measured(
 
     values = np.full((5, len(on_image)), np.nan, np.float32)
     part = np.fmax(LIGHT_MISFIT, LIKE_THE_REST * difference.quality.bright_residual)
-    usual = (part * (fits.light + np.abs(fits.flux)) / fits.error) ** 2
+    usual = part * (fits.light + np.abs(fits.flux))
     halos, quieter = Halos(measurer, stars), _quieter(shared, entry)
     # A curve scatters by its frames' whole noise, whether or not they are in the stack.
     noises = (
@@ -203,11 +203,12 @@ def _misfit(fits: Fits, usual: np.ndarray) -> np.ndarray:
     """Return the χ² that neither noise nor a slightly wrong PSF can explain."""
     freedom = fits.freedom.clip(1)
     typical = max(1.0, float(np.median(fits.chi2 / freedom))) if len(freedom) else 1.0
-    allowed = usual + (CHANGE_MISFIT * fits.flux / fits.error) ** 2
+    allowed = (usual**2 + (CHANGE_MISFIT * fits.flux) ** 2) / fits.error**2
     allowed += freedom + 4 * np.sqrt(2 * freedom)
     return (fits.chi2 / typical - allowed).clip(0)
 
 
 def _spiked(fits: Fits, usual: np.ndarray) -> np.ndarray:
     """Tell which fits have a cosmic ray or a hot pixel under them."""
-    return fits.worst > np.maximum(SPIKE_CHI2 + SPIKE_MISFIT**2 * usual, SPIKE_PART * fits.chi2)
+    outlying = fits.worst > np.maximum(SPIKE_CHI2, SPIKE_PART * fits.chi2)
+    return outlying & (fits.miss > SPIKE_MISFIT * usual)

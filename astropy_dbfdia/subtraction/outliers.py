@@ -8,6 +8,7 @@ than another's, and those that disagree with the majority are left out whole.
 import numpy as np
 
 from ..images.sky import clipped_rms
+from .pair import Pair
 from .sample import Sample
 
 # No star's vote outweighs that of the star with this rank.
@@ -20,6 +21,8 @@ DISTURBED = 5
 PER_BIN = 200
 # Residuals above this part of the light are never put down to the model.
 WORST_MISFIT = 0.08
+# Light within this many pixels is in one frame alone if the other has under this part of it.
+BESIDE, LONE = 2, 0.1
 
 
 def changed_by_aperture(
@@ -44,6 +47,23 @@ def unlike_sky(sample: Sample, gaps: np.ndarray, clip: float) -> np.ndarray:
         return sky
     gaps = gaps - np.median(gaps[sky])
     return sky & (np.abs(gaps) > clip * max(1.0, clipped_rms(gaps[sky])))
+
+
+def lone_light(pair: Pair, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Flag the pixels beside bright light, such as a trail, that the other frame lacks."""
+    fixed, source = pair.fixed, pair.source
+
+    def highest(data: np.ndarray, margin: int) -> np.ndarray:
+        rows, columns = (
+            [(at + margin + step).clip(0, length - 1) for step in (0, -BESIDE, BESIDE)]
+            for at, length in zip((y, x), data.shape, strict=True)
+        )
+        cross = [(row, columns[0]) for row in rows] + [(rows[0], c) for c in columns[1:]]
+        return np.max([data[at] for at in cross], axis=0)
+
+    ours, theirs = highest(fixed.data, 0) - fixed.sky, highest(source.data, source.margin)
+    excess = LONE * np.maximum(ours, theirs) - np.minimum(ours, theirs)
+    return excess > np.hypot(fixed.sigma, source.sigma)
 
 
 def changed_by_fit(

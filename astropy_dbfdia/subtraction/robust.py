@@ -159,12 +159,16 @@ class _Fitter:
         own = self.noise.variance(pixels.values)
         if self.options.clip:
             total = own + self.source_variance
+            # A halo may hold other stars, which would hide a change of its own star.
+            discs = keep & ~self.sample.thinned
             changed = outliers.changed_by_aperture(
-                self.sample, pixels.values, self.source_values, total, keep, self.options.clip
+                self.sample, pixels.values, self.source_values, total, discs, self.options.clip
             )
             gaps = (pixels.values - self.source_values) / np.sqrt(total)
             keep &= ~self.sample.of_stars(changed)
             keep &= ~outliers.unlike_sky(self.sample, gaps, self.options.clip)
+            far = np.flatnonzero(self.sample.thinned | (self.sample.owner < 0))
+            keep[far] &= ~outliers.lone_light(self.pair, pixels.x[far], pixels.y[far])
         # The pilot decides what is an outlier, so it must not neglect the thinned pixels:
         # any misfit that it left there would be clipped, and then be free to grow.
         counts = np.where(self.sample.thinned, HALO_THINNING, 1)

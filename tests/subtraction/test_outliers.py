@@ -25,9 +25,10 @@ def test_the_brightest_star_varies(change, n_stars, fwhm):
     assert measured == pytest.approx(6e5 * (change - 1), abs=7e3)
 
 
+@pytest.mark.parametrize("seed", [2, 6])
 @pytest.mark.parametrize("frame", [0, 1])
-def test_cosmic_rays_and_a_trail(frame):
-    *pair, truth = scenes.simple_pair(2, depth=1, n=100)
+def test_cosmic_rays_and_a_trail(frame, seed):
+    *pair, truth = scenes.simple_pair(seed, depth=1, n=100)
     clean = subtract(*pair)
     rng, hits = np.random.default_rng(0), np.zeros(SHAPE)
     for x, y, length in rng.integers(1, (250, 250, 5), (150, 3)):
