@@ -190,14 +190,14 @@ class IteratedFit(DesignFit):
     @cached_property
     def chi2(self) -> np.ndarray:
         """See `TrialFits`."""
-        return self._squared_residuals.sum(axis=1, dtype=float)
+        return _row_sums(self._squared_residuals)
 
     @cached_property
     def deviance(self) -> np.ndarray:
         """See `TrialFits`."""
-        # Ratios near 1 have small logarithms, which sum well in single precision.
+        # Ratios near 1 have small logarithms, which single precision holds well.
         ratios = self._variances / self._bench.variance.astype(self._variances.dtype)
-        return self.chi2 + self._bench.log_variance + np.log(ratios, out=ratios).sum(axis=1)
+        return self.chi2 + self._bench.log_variance + _row_sums(np.log(ratios, out=ratios))
 
     @property
     def last_change(self) -> float:
@@ -217,6 +217,12 @@ class IteratedFit(DesignFit):
         leverages = modes @ weighted
         leverages *= leverages
         return np.vecdot((leverages @ squares.T).T, self._shrinkage)
+
+
+def _row_sums(values: np.ndarray) -> np.ndarray:
+    """Sum short runs in their own precision, which is quick, and those sums in double."""
+    runs = np.add.reduceat(values, np.arange(0, values.shape[1], 256), axis=1)
+    return runs.sum(axis=1, dtype=float)
 
 
 def _least_chi2(gram: np.ndarray, factor: np.ndarray) -> float:

@@ -8,7 +8,10 @@ from .referee import Referee
 from .search import Designer, Selection, select_design
 from .trials import Criterion
 from .weighting import Weighting
-from .workbench import ITERATIONS, Workbench
+from .workbench import Workbench
+
+# The paper's number of iterations of the noise model (section 5.3).
+ITERATIONS = 3
 
 
 def design_kernel(bench: Workbench, designer: Designer, criterion: Criterion) -> Selection:

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,13 +13,14 @@ from .grid import penalty_matrix
 from .linear import cholesky, solve
 from .pixels import FitPixels
 
-# The paper's number of iterations of the noise model (section 5.3).
-ITERATIONS = 3
 # Single precision holds squares of squares of values in this range.
 SINGLE_RANGE = (1e-7, 1e9)
 # It serves while no basis image's square is more than this many times the part of it
 # that the others do not explain. A score is then good to about 0.01.
 SINGLE_CONDITION = 2e4
+# From this many basis functions, conjugate gradients cost less than a new H. They stop
+# when a step would gain this little, or give up after this many.
+LARGE_DESIGN, NEGLIGIBLE_CHI2, MOST_STEPS = 50, 1e-5, 15
 # The most numbers that a workbench remembers: 160 MB.
 MEMORY = 20_000_000
 
@@ -101,23 +102,59 @@ class Workbench:
         return gram
 
     def iterate(self, design: np.ndarray, strength: float, *, exact: bool) -> Iteration:
-        """Return a design's last iteration at one λ; in double precision if ``exact``."""
+        """Return a design's third iteration at one λ; in double precision if ``exact``."""
         size = 2 * len(self.pixels) + 2 * int(np.count_nonzero(design)) ** 2
-        gram = self.initial.block(self.pixels.columns(design))
-        for number in range(2, ITERATIONS + 1):
-            double = exact and number == ITERATIONS
-            make = partial(self.reweigh, design, strength, gram, exact=double)
-            iteration = self._recall((design.tobytes(), strength, number, double), size, make)
-            gram = iteration.gram
-        return iteration
+
+        def make() -> Iteration:
+            gram = self.initial.block(self.pixels.columns(design))
+            if (
+                len(gram) < LARGE_DESIGN
+                or (second := self._second(design, strength, gram)) is None
+            ):
+                return self.reweigh(
+                    design, strength, self.reweigh(design, strength, gram).gram, exact=exact
+                )
+            return self._weigh(design, second, self.pixels if exact else self.cheapest(gram))
+
+        return self._recall((design.tobytes(), strength, exact), size, make)
+
+    def _second(
+        self, design: np.ndarray, strength: float, gram: np.ndarray
+    ) -> np.ndarray | None:
+        """Return the second iteration's solution without its H, if that converges.
+
+        The first iteration's H is so like it that conjugate gradients take a few steps.
+        """
+        pixels = self.cheapest(gram)
+        penalty = penalty_matrix(design, strength, len(pixels))
+        factor = cholesky(gram[:-1, :-1] + penalty)
+        start = solve(factor, gram[:-1, -1]).astype(pixels.dtype)
+        basis = pixels.gather(pixels.parameters(design))
+        model, solution = start @ basis, start.astype(float)
+        weights = (1 / self.noise(model)).astype(pixels.dtype, copy=False)
+        gradient = basis @ (weights * (pixels.values - model)) - penalty @ solution
+        direction, last = np.zeros(len(solution)), 1.0
+        for _ in range(MOST_STEPS):
+            step = solve(factor, gradient)
+            if (promised := step @ gradient) < NEGLIGIBLE_CHI2:
+                return solution + step
+            direction, last = step + promised / last * direction, promised
+            change = direction.astype(pixels.dtype) @ basis
+            curvature = basis @ (weights * change) + penalty @ direction
+            length = promised / (direction @ curvature)
+            solution, gradient = solution + length * direction, gradient - length * curvature
+        return None
 
     def reweigh(
         self, design: np.ndarray, strength: float, gram: np.ndarray, *, exact: bool = False
     ) -> Iteration:
         """Solve a design's normal equations, and make those of the next iteration."""
-        pixels = self.pixels if exact else self.cheapest(gram)
-        normal = gram[:-1, :-1] + penalty_matrix(design, strength, len(pixels))
-        anchor = solve(cholesky(normal), gram[:-1, -1]).astype(pixels.dtype)
+        normal = gram[:-1, :-1] + penalty_matrix(design, strength, len(self.pixels))
+        solution = solve(cholesky(normal), gram[:-1, -1])
+        return self._weigh(design, solution, self.pixels if exact else self.cheapest(gram))
+
+    def _weigh(self, design: np.ndarray, solution: np.ndarray, pixels: FitPixels) -> Iteration:
+        anchor = solution.astype(pixels.dtype)
         rows = pixels.gather(pixels.columns(design))
         model = anchor @ rows[:-1]
         roots = (1 / np.sqrt(self.noise(model))).astype(pixels.dtype, copy=False)
