@@ -9,7 +9,7 @@ from astropy.table import Row, Table
 
 from .._errors import DIAError
 from .._files import whole_file
-from ._summary import ALL
+from ._summary import ALL, headline_sampling
 
 FORMAT = 1
 RESULTS, SUMMARY = "results.ecsv", "summary.ecsv"
@@ -62,28 +62,29 @@ class Study:
         return f"<Study: {len(self.results)} rows, {len(methods)} methods, {', '.join(sets)}>"
 
     def __str__(self) -> str:
-        whole = self.summary[self.summary["signal_to_noise"] == ALL]
-        # A few undersampled pairs would otherwise decide every mean and variance.
-        sampling = "oversampled" if "oversampled" in whole["sampling"] else ALL
-        whole, lines = whole[whole["sampling"] == sampling], []
-        width = max(map(len, ["method", *whole["method"]]))
+        summary, sampling = self.summary, headline_sampling(self.summary)
+        whole = summary[(summary["signal_to_noise"] == ALL) & (summary["sampling"] == sampling)]
+        which = "all pairs" if sampling == ALL else "pairs with an oversampled reference"
+        blocks = []
         for name in dict.fromkeys(whole["set"].tolist()):
             rows = whole[whole["set"] == name]
-            lines += [
-                f"{name}, {'pairs with an oversampled reference' if sampling != ALL else 'all pairs'}"
-                f"; MSE relative to {whole.meta['baseline']}; 95% intervals",
-                f"{'method':{width}} {'pairs':>6}  {'MSE':21}  {'P':6}  {'MPB':22}  {'MPV':19}  "
-                "pixels",
-            ]
-            for row in rows[np.argsort(rows["relative_mse"], kind="stable")]:
-                lines.append(
-                    f"{row['method']:{width}} {row['n_pairs']:6}  "
-                    f"{_interval(row, 'relative_mse', '.3f'):21}  {row['scale']:6.4f}  "
-                    f"{_interval(row, 'mpb', '+.2f'):22}  {_interval(row, 'mpv', '.2f'):19}  "
-                    f"{row['n_basis']:6.0f}"
-                )
-            lines.append("")
-        return "\n".join(lines[:-1])
+            rows = rows[np.argsort(rows["relative_mse"], kind="stable")]
+            lines = Table([_printed(row) for row in rows]).pformat(-1, -1, align="<")
+            blocks.append("\n".join([f"{name}, {which}:", *map(str.rstrip, lines)]))
+        note = f"MSE is relative to {summary.meta['baseline']}. Brackets hold 95% intervals."
+        return "\n\n".join([*blocks, note])
+
+
+def _printed(row: Row) -> dict[str, str]:
+    return {
+        "method": row["method"],
+        "pairs": str(row["n_pairs"]),
+        "MSE": _interval(row, "relative_mse", ".3f"),
+        "P": f"{row['scale']:.4f}",
+        "MPB": _interval(row, "mpb", "+.2f"),
+        "MPV": _interval(row, "mpv", ".2f"),
+        "size": f"{row['n_basis']:.0f}",
+    }
 
 
 def _interval(row: Row, name: str, style: str) -> str:

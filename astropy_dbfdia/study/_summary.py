@@ -80,6 +80,14 @@ def sampling_regimes(results: Table) -> dict[str, np.ndarray]:
     }
 
 
+def headline_sampling(summary: Table) -> str:
+    """Return the regime by which to rank methods.
+
+    A few undersampled pairs would otherwise decide every mean and variance.
+    """
+    return "oversampled" if "oversampled" in summary["sampling"] else ALL
+
+
 def bootstrap(values: np.ndarray, statistic: Statistic | None) -> tuple[float, float, float]:
     """Return a statistic of the finite values, or their median, and its interval."""
     values = np.asarray(values, float)
