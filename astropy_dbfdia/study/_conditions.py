@@ -53,7 +53,7 @@ class Conditions:
                     f"{name} is {values[name]}, too much for these small images; keep it "
                     f"to {most} or less"
                 )
-        if not self.read_noise > 0 and self.read_noise >= 0:
+        if self.read_noise == 0:
             raise DIAError("read_noise is 0, so a dark pixel would have no noise; give more")
         self.pair(0, "S1")  # the simulator checks the rest
         return self

@@ -23,6 +23,7 @@ from ._summary import (
     Statistic,
     headline_sampling,
     mean,
+    sampling_regimes,
     variance,
 )
 
@@ -175,6 +176,7 @@ def _maps(
         )
         if bottom < CRITICAL_FWHM < top:
             axes.axhline(CRITICAL_FWHM, color="black", lw=0.6)
+        axes.set_facecolor("0.85")  # too few pairs; white is the ideal value
         axes.set_title(method, fontsize="medium", parse_math=False)
         if index % n_columns:
             axes.set_yticks([])
@@ -189,16 +191,24 @@ def _maps(
 def _smoothed(
     rows: Table, kernel: np.ndarray, reference: np.ndarray, statistic: Statistic
 ) -> np.ndarray:
-    """Return a statistic of the pairs near each point; NaN without enough of them."""
-    if len(rows) < FEWEST_VALUES:
-        return np.full(kernel.shape, np.nan)
-    tree = KDTree(np.column_stack([rows["kernel_fwhm"], rows["reference_fwhm"]]))
-    points = np.column_stack([kernel.ravel(), reference.ravel()])
-    # The margin keeps the last neighbour from being lost to rounding.
-    radii = tree.query(points, [min(NEIGHBOURS, len(rows))])[0][:, 0] + 1e-9
-    values = np.asarray(rows["flux_residual"])
-    groups = tree.query_ball_point(points, np.maximum(radii, SMOOTHING))
-    return np.reshape([statistic(values[near]) for near in groups], kernel.shape)
+    """Return a statistic of the pairs near each point; NaN without enough of them.
+
+    The errors of undersampled pairs are so large that they are kept to their own corner.
+    """
+    surface = np.full(kernel.shape, np.nan)
+    in_corner = sampling_regimes(rows)["both-undersampled"]
+    corner = reference**2 + kernel.clip(0) ** 2 < CRITICAL_FWHM**2
+    for part, where in ((rows[in_corner], corner), (rows[~in_corner], ~corner)):
+        if len(part) < FEWEST_VALUES or not where.any():
+            continue
+        tree = KDTree(np.column_stack([part["kernel_fwhm"], part["reference_fwhm"]]))
+        points = np.column_stack([kernel[where], reference[where]])
+        # The margin keeps the last neighbour from being lost to rounding.
+        radii = tree.query(points, [min(NEIGHBOURS, len(part))])[0][:, 0] + 1e-9
+        values = np.asarray(part["flux_residual"])
+        groups = tree.query_ball_point(points, np.maximum(radii, SMOOTHING))
+        surface[where] = [statistic(values[near]) for near in groups]
+    return surface
 
 
 def _designs(results: Table, methods: list[str], sets: list[str]) -> Figure:

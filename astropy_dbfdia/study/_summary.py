@@ -138,7 +138,7 @@ def summarise(results: Table) -> Table:
             good = chosen[columns["problem"][chosen] == ""]
             row = [set_name, method, signal, sampling, len(good), len(chosen) - len(good)]
             for column, statistic, _ in MEASURES.values():
-                row += bootstrap(columns[column][good], statistic)
+                row += [float(f"{v:.5g}") for v in bootstrap(columns[column][good], statistic)]
             rows.append(row)
 
     names = ["set", "method", "signal_to_noise", "sampling", "n_pairs", "n_refused"]
@@ -148,7 +148,6 @@ def summarise(results: Table) -> Table:
     for name, (*_, description) in MEASURES.items():
         summary[name].description = description
         for end in ("", "_low", "_high"):
-            summary[name + end] = summary[name + end].astype(np.float32)
             summary[name + end].unit = _UNITS.get(name)
     return summary
 

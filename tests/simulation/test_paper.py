@@ -91,3 +91,14 @@ def test_impossible_options_are_refused(options, message, monkeypatch):
     monkeypatch.setattr(_paper, "MAX_DRAWS", 5)
     with pytest.raises(DIAError, match=message):
         paper_pair(0, **options)
+
+
+def test_the_signal_to_noise_can_be_limited_from_above(monkeypatch):
+    assert all(
+        8 <= paper_pair(s, max_signal_to_noise=20).signal_to_noise <= 20 for s in range(4)
+    )
+    with pytest.raises(DIAError, match="larger upper limit"):
+        paper_pair(0, max_signal_to_noise=5)
+    monkeypatch.setattr(_paper, "MAX_DRAWS", 3)
+    with pytest.raises(DIAError, match="none from 8 to 9"):
+        paper_pair(0, max_signal_to_noise=9, log_density_range=(2, 2))
