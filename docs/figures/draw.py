@@ -1,6 +1,6 @@
 """Draw the manual's pictures of the bulge event, from the run that bulge.rst describes.
 
-Usage: python docs/figures/draw.py FRAMES RUN
+Usage: python docs/figures/draw.py RUN
 """
 
 import shutil
@@ -15,7 +15,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-from astropy_dbfdia import LightCurves, subtract, write_report
+from astropy_dbfdia import LightCurves, write_report
+from astropy_dbfdia.report.revisit import Differences
 
 HERE = Path(__file__).parent
 EPOCH = 2456500
@@ -41,12 +42,12 @@ def draw_curve(axes, curve, title):
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def overview(frames, curves, curve):
-    """A sharp frame near the peak, its difference, and the whole curve."""
+def overview(curves, curve):
+    """A frame of median seeing near the peak, its difference, and the whole curve."""
     star, bright = curves.stars[0], curve["frame"][curve["flux"] > 0.7 * curve["flux"].max()]
     candidates = curves.frames[np.isin(curves.frames["frame"], bright)]
-    name = candidates["file"][candidates["seeing"].argmin()]
-    diff = subtract(frames / name, curves.reference)
+    candidates.sort("seeing")
+    diff = Differences(curves).get(candidates["frame"][len(candidates) // 2])
     x, y = (round(float(value)) for value in diff.registration.to_target(star["x"], star["y"]))
     part = diff[y - REACH : y + REACH + 1, x - REACH : x + REACH + 1]
     frame = part.data + part.model
@@ -84,10 +85,9 @@ def screenshot(curves):
 
 
 if __name__ == "__main__":
-    frames, run = map(Path, sys.argv[1:])
-    curves = LightCurves.read(run)
+    curves = LightCurves.read(sys.argv[1])
     curve = curves.star(curves.stars["id"][0])
     curve = curve[curve["flags"] == 0]
-    overview(frames, curves, curve)
+    overview(curves, curve)
     peak_night(curve)
     screenshot(curves)
