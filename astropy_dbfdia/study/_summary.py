@@ -80,6 +80,14 @@ def sampling_regimes(results: Table) -> dict[str, np.ndarray]:
     }
 
 
+def headline_sampling(summary: Table) -> str:
+    """Return the regime by which to rank methods.
+
+    A few undersampled pairs would otherwise decide every mean and variance.
+    """
+    return "oversampled" if "oversampled" in summary["sampling"] else ALL
+
+
 def bootstrap(values: np.ndarray, statistic: Statistic | None) -> tuple[float, float, float]:
     """Return a statistic of the finite values, or their median, and its interval."""
     values = np.asarray(values, float)
@@ -130,7 +138,7 @@ def summarise(results: Table) -> Table:
             good = chosen[columns["problem"][chosen] == ""]
             row = [set_name, method, signal, sampling, len(good), len(chosen) - len(good)]
             for column, statistic, _ in MEASURES.values():
-                row += bootstrap(columns[column][good], statistic)
+                row += [float(f"{v:.5g}") for v in bootstrap(columns[column][good], statistic)]
             rows.append(row)
 
     names = ["set", "method", "signal_to_noise", "sampling", "n_pairs", "n_refused"]
@@ -140,7 +148,6 @@ def summarise(results: Table) -> Table:
     for name, (*_, description) in MEASURES.items():
         summary[name].description = description
         for end in ("", "_low", "_high"):
-            summary[name + end] = summary[name + end].astype(np.float32)
             summary[name + end].unit = _UNITS.get(name)
     return summary
 
