@@ -6,9 +6,17 @@ reproduced if the whole interval agrees with it, not reproduced if none of it do
 otherwise undecided.
 """
 
+import shutil
+from contextlib import redirect_stdout
+from dataclasses import fields, replace
+from pathlib import Path
+
 import numpy as np
 
+from astropy_dbfdia.simulation import model_metrics
 from astropy_dbfdia.study import PAPER_METHODS, Study
+from astropy_dbfdia.study._conditions import Conditions
+from astropy_dbfdia.study._result import FIGURES, SUMMARY
 from astropy_dbfdia.study._summary import sampling_regimes, signal_regimes
 
 from ._report import make_parser, print_table
@@ -44,6 +52,10 @@ class Sample:
             results["pair"][np.isin(results["method"], METHODS)], return_counts=True
         )
         rows = results[np.isin(results["pair"], pairs[counts == 2 * len(METHODS)])]
+        if len(rows) == 0:
+            raise SystemExit(
+                "No pair has every method in both sets; use --methods paper robust."
+            )
         columns = {}
         for name in ("S1", "S10"):
             parts = [rows[(rows["set"] == name) & (rows["method"] == m)] for m in METHODS]
@@ -53,7 +65,14 @@ class Sample:
         regimes = signal_regimes(first) | sampling_regimes(first)
         ratio = np.asarray(first["signal_to_noise"])
         regimes["near 300"] = (ratio > 300 / 1.5) & (ratio < 300 * 1.5)
-        return cls(columns, regimes)
+        sample, noise = cls(columns, regimes), target_noise(results.meta, first["pair"])
+        usual = sample.usual._picks
+        for name in ("S1", "S10"):
+            # A control variate: its mean is zero, so taking it out leaves MPB as it is.
+            residuals = columns[name, "flux_residual"]
+            slope = np.polyfit(noise[usual], residuals[METHODS.index(BEST[0]), usual], 1)[0]
+            columns[name, "steadied_residual"] = residuals - slope * noise
+        return sample
 
     def __len__(self):
         return len(self._picks)
@@ -85,6 +104,19 @@ class Sample:
         return statistic(self), *np.nanpercentile(values, [2.5, 97.5], axis=0)
 
 
+def target_noise(meta, pairs):
+    """Return the flux residual that a perfect model would leave in each pair."""
+    conditions = Conditions.checked(
+        **{field.name: meta[field.name] for field in fields(Conditions)}
+    )
+    residuals = []
+    for pair in (conditions.pair(index, "S1") for index in pairs.tolist()):
+        x, y = pair.x + pair.shift[0], pair.y + pair.shift[1]
+        alike = replace(pair, x=x, y=y, shift=(0, 0), reference_fwhm=pair.target_fwhm)
+        residuals.append(model_metrics(alike, pair.true_target, [[1]]).flux_residual)
+    return np.array(residuals)
+
+
 def median(sample, column, methods, set_name="S10"):
     values = sample.get(column, methods, set_name)
     return (np.nanmedian if np.isnan(values).any() else np.median)(values, axis=1)
@@ -93,7 +125,9 @@ def median(sample, column, methods, set_name="S10"):
 def bias(sample, methods, set_name="S10"):
     """Return the rms of MPB over the eight regimes: small if it is uniform and unbiased."""
     cells = sample.cells(ABOVE_40)
-    means = [np.nanmean(cell.get("flux_residual", methods, set_name), axis=1) for cell in cells]
+    means = [
+        np.nanmean(cell.get("steadied_residual", methods, set_name), axis=1) for cell in cells
+    ]
     return np.sqrt(np.mean(np.square(means), axis=0))
 
 
@@ -355,6 +389,7 @@ def verdict(figures, least, most):
 
 
 def print_claims(sample):
+    print(f"The figures come from **{len(sample)} pairs of each set**.\n")
     for title, tests in CLAIMS.items():
         rows = []
         for what, statistic, (least, most, paper), spec in tests:
@@ -384,7 +419,7 @@ def print_lambdas(sample):
     print_table(["Sampling", *header], rows)
 
 
-def print_ranking(sample, set_name):
+def print_ranking(sample, set_name, methods):
     columns = {
         "MSE": (lambda s: relative_mse(s.usual, METHODS, set_name), ".2f"),
         "Bias": (lambda s: bias(s, METHODS, set_name), ".2f"),
@@ -399,6 +434,7 @@ def print_ranking(sample, set_name):
     rows = [
         [METHODS[index], *(shown(figures[name][index], c[1]) for name, c in columns.items())]
         for index in np.argsort(figures["Bias"][:, 0])
+        if METHODS[index] in methods
     ]
     print(f"{set_name}, {len(sample.usual)} pairs:\n")
     print_table(["Method", *columns], rows)
@@ -406,17 +442,34 @@ def print_ranking(sample, set_name):
 
 def main():
     parser = make_parser(__doc__)
-    parser.add_argument("folder", help="the output of dbfdia study")
-    sample = Sample.of(Study.read(parser.parse_args().folder).results)
+    parser.add_argument("folder", type=Path, help="the output of dbfdia study")
+    parser.add_argument(
+        "--write",
+        type=Path,
+        metavar="DIR",
+        help="put the tables, the summary and the figures there, instead of printing",
+    )
+    args = parser.parse_args()
+    sample = Sample.of(Study.read(args.folder).results)
     if not all(map(len, sample.cells())):
-        parser.exit(
-            1, "Too few pairs have all the methods in both sets; some hundreds are needed.\n"
-        )
-    print(f"{len(sample)} pairs of each set\n")
-    print_claims(sample)
-    print_lambdas(sample)
-    for set_name in ("S10", "S1"):
-        print_ranking(sample, set_name)
+        parser.exit(1, "Some regimes have no pair; a few hundred of each set are needed.\n")
+    leading = ("robust", *BEST, SECOND, UNREG, "ckda-gicp", "ikda-gicp", "ikda-bicp")
+    for name, show in {
+        "claims": lambda: print_claims(sample),
+        "lambda": lambda: print_lambdas(sample),
+        "deep": lambda: print_ranking(sample, "S10", METHODS),
+        "shallow": lambda: print_ranking(sample, "S1", leading),
+    }.items():
+        if args.write is None:
+            show()
+            continue
+        with (
+            (args.write / f"{name}.txt").open("w", encoding="utf-8") as file,
+            redirect_stdout(file),
+        ):
+            show()
+    for name in (SUMMARY, *FIGURES) if args.write else ():
+        shutil.copyfile(args.folder / name, args.write / name)
 
 
 if __name__ == "__main__":

@@ -128,10 +128,10 @@ class Workbench:
         pixels = self.cheapest(gram)
         penalty = penalty_matrix(design, strength, len(pixels))
         factor = cholesky(gram[:-1, :-1] + penalty)
-        start = solve(factor, gram[:-1, -1]).astype(pixels.dtype)
+        start: np.ndarray = solve(factor, gram[:-1, -1]).astype(pixels.dtype)
         basis = pixels.gather(pixels.parameters(design))
         model, solution = start @ basis, start.astype(float)
-        weights = (1 / self.noise(model)).astype(pixels.dtype, copy=False)
+        weights: np.ndarray = (1 / self.noise(model)).astype(pixels.dtype, copy=False)
         gradient = basis @ (weights * (pixels.values - model)) - penalty @ solution
         direction, last = np.zeros(len(solution)), 1.0
         for _ in range(MOST_STEPS):
@@ -154,10 +154,10 @@ class Workbench:
         return self._weigh(design, solution, self.pixels if exact else self.cheapest(gram))
 
     def _weigh(self, design: np.ndarray, solution: np.ndarray, pixels: FitPixels) -> Iteration:
-        anchor = solution.astype(pixels.dtype)
+        anchor: np.ndarray = solution.astype(pixels.dtype)
         rows = pixels.gather(pixels.columns(design))
         model = anchor @ rows[:-1]
-        roots = (1 / np.sqrt(self.noise(model))).astype(pixels.dtype, copy=False)
+        roots: np.ndarray = (1 / np.sqrt(self.noise(model))).astype(pixels.dtype, copy=False)
         # With residuals in place of the data, rounding errors in H multiply only the
         # small change of the solution. The data's products then follow from theirs.
         rows[-1] -= model

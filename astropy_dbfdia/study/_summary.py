@@ -120,9 +120,8 @@ def resampled(values: np.ndarray, statistic: Statistic) -> np.ndarray:
 def summarise(results: Table) -> Table:
     """Return a row for each set, method, regime of S/N and regime of sampling."""
     columns = {name: np.asarray(results[name]) for name in results.colnames}
-    columns["centroid_square"] = (
-        sum(columns[f"centroid_error_{axis}"] ** 2 for axis in "xy") / 2
-    )
+    across, down = columns["centroid_error_x"], columns["centroid_error_y"]
+    columns["centroid_square"] = (across**2 + down**2) / 2
     methods = list(dict.fromkeys(columns["method"].tolist()))
     counts = {name: np.sum(columns["method"] == name) for name in methods}
     baseline = BASELINE if BASELINE in methods else max(methods, key=lambda m: counts[m])
