@@ -2,8 +2,9 @@
 
 ``survey`` and ``bulge`` compare us with other tools on simulated and on real frames,
 ``scaling`` measures large frames, ``methods`` times the paper's methods, ``bias`` measures
-what a noisy reference does to the scale, ``photometry`` tests fluxes and their errors, and
-``series`` measures light curves. ``reproduction`` and ``scatter`` test the paper's claims.
+what a noisy reference does to the scale, ``photometry`` tests fluxes and their errors,
+``real`` does so on real frames, and ``series`` measures light curves. ``reproduction`` and
+``scatter`` test the paper's claims.
 """
 
 import os
