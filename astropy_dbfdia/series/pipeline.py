@@ -46,7 +46,8 @@ def light_curves(
 
     A frame that cannot be used is recorded, with the reason, and skipped. Calling
     this again on the same ``output`` resumes the run, and adds any new frames and
-    positions to it.
+    positions to it. If that changes the tables, a ``report.html`` beside them is
+    removed; `write_report` makes a new one.
 
     Parameters
     ----------

@@ -1,5 +1,6 @@
 """Write a run's three tables; docs/formats.rst describes them."""
 
+import filecmp
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,7 +21,7 @@ from .calibration import Calibration
 from .matrix import Matrix
 from .roll import Row
 from .star_list import StarList
-from .workspace import CURVES, FRAMES, STARS
+from .workspace import CURVES, FRAMES, REPORT, STARS
 
 FORMAT = 1
 FORMAT_KEY, RUN_KEY = "DIALFORM", "DIARUN"
@@ -105,7 +106,11 @@ class Tables:
     options: dict[str, str]
 
     def write(self, folder: Path) -> None:
-        """Replace the tables in a folder, but only once all three are complete."""
+        """Replace the tables in a folder, but only once all three are complete.
+
+        A report of the earlier tables goes with them, unless the new ones are the same.
+        """
+        same = True
         with ExitStack() as stack:
             meta = {"format": FORMAT, "version": __version__, "run": self.run}
             for name, table, more in (
@@ -116,7 +121,10 @@ class Tables:
                 path = stack.enter_context(whole_file(folder / name, True))
                 with path.open("w", encoding="utf-8", newline="") as stream:
                     table.write(stream, format="ascii.ecsv")
+                same &= (folder / name).is_file() and filecmp.cmp(path, folder / name, False)
             self._write_curves(stack.enter_context(whole_file(folder / CURVES, True)))
+            if not same:
+                (folder / REPORT).unlink(missing_ok=True)
 
     def _write_curves(self, path: Path) -> None:
         """Write the rows a block of stars at a time, under the header that Astropy gives."""

@@ -192,3 +192,11 @@ def test_a_stranger_s_file_is_not_replaced(frames, tmp_path):
     with pytest.raises(DIAError, match="stars.ecsv exists"):
         light_curves(frames, tmp_path, jobs=1)
     assert (tmp_path / "stars.ecsv").read_text() == "mine"
+
+
+def test_a_report_stays_only_while_it_matches_the_tables(frames, earlier):
+    (report := earlier / "report.html").write_text("of the earlier tables")
+    light_curves(frames, earlier, jobs=1)
+    assert report.exists()
+    light_curves(frames, earlier, positions=[(40, 50)], jobs=1)
+    assert not report.exists()
