@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DIAError
+from ..designers import Fixed
 from ..subtraction.options import Options
 from ..subtraction.pipeline import subtract
 from .inputs import identified, one_entry
@@ -33,6 +34,8 @@ def described(options: Options) -> dict[str, str]:
     """Return text for each option, which differs whenever its effect could."""
     texts = {field.name: _text(getattr(options, field.name)) for field in fields(options)}
     del texts["lean"]
+    if isinstance(options.designer, Fixed) and options.designer._design is not None:
+        texts["designer"] += f" with design {_text(options.designer._design)}"
     if isinstance(options.flat, str):
         texts["flat"] = identified([one_entry(options.flat)])[0].key
     elif hasattr(options.flat, "data"):

@@ -11,6 +11,7 @@ import pytest
 from astropy.io import fits
 
 from astropy_dbfdia import DIAError, DIAWarning, light_curves
+from astropy_dbfdia.designers import Fixed
 from astropy_dbfdia.series import run
 from tests import scenes
 from tests.series.nights import START, Night, all_points, assert_same_results
@@ -200,3 +201,13 @@ def test_a_report_stays_only_while_it_matches_the_tables(frames, earlier):
     assert report.exists()
     light_curves(frames, earlier, positions=[(40, 50)], jobs=1)
     assert not report.exists()
+
+
+def test_another_fixed_design_of_the_same_size_is_refused(frames, tmp_path):
+    paths, design = sorted(frames.iterdir())[:2], np.ones((7, 7), bool)
+    options = {"criterion": "none", "reference": frames / "f002.fits", "jobs": 1}
+    light_curves(paths, tmp_path, designer=Fixed(design), **options)
+    light_curves(paths, tmp_path, designer=Fixed(design), **options)
+    design[0, 0] = False
+    with pytest.raises(DIAError, match="designer=.*overwrite"):
+        light_curves(paths, tmp_path, designer=Fixed(design), **options)
