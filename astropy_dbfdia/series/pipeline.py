@@ -160,7 +160,8 @@ def _earlier(space: Workspace, wanted: Manifest, in_place: bool) -> Manifest | N
                 )
         return None
     if not earlier.reference:
-        return None  # it made nothing worth keeping
+        # It only looked at its frames, which holds for any reference and filter.
+        return wanted if earlier.options == wanted.options else None
     before, now = ({**m.options, "filter": repr(m.band)} for m in (earlier, wanted))
     # An option that an earlier version lacked cannot have been changed from its default.
     for name in before.keys() & now.keys():

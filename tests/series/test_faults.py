@@ -211,3 +211,18 @@ def test_another_fixed_design_of_the_same_size_is_refused(frames, tmp_path):
     design[0, 0] = False
     with pytest.raises(DIAError, match="designer=.*overwrite"):
         light_curves(paths, tmp_path, designer=Fixed(design), **options)
+
+
+def test_a_run_stopped_while_stacking_does_not_read_its_frames_again(
+    frames, finished, tmp_path, monkeypatch
+):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "stack_frames", stop)
+        with pytest.raises(KeyboardInterrupt):
+            light_curves(frames, tmp_path, jobs=1)
+    monkeypatch.setattr(run, "survey", lambda *_: pytest.fail("a frame was surveyed again"))
+    light_curves(frames, tmp_path, jobs=1)
+    assert_same_results(tmp_path, finished.folder)
