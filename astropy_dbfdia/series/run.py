@@ -228,7 +228,9 @@ class Run:
             flags = np.pad(found.flags, absent, constant_values=PhotometryFlag.OFF_IMAGE)
             return replace(found, values=values, flags=flags)
 
-        keys = [stars.request(False).signature, *(row.entry.key for row in self.rows)]
+        # The verdicts decide which frames have rows among the curves.
+        keys = [stars.request(False).signature]
+        keys += [f"{row.entry.key} {row.verdict}" for row in self.rows]
         with scratch_folder(self.space.work) as folder:
             matrix = Matrix(folder / "matrix", len(used), len(stars))
             calibration = calibrate(load, stars, shared.field.shape, matrix)

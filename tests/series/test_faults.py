@@ -13,6 +13,7 @@ from astropy.io import fits
 from astropy_dbfdia import DIAError, DIAWarning, light_curves
 from astropy_dbfdia.designers import Fixed
 from astropy_dbfdia.series import run
+from astropy_dbfdia.series.inputs import identified, one_entry
 from tests import scenes
 from tests.series.nights import START, Night, all_points, assert_same_results
 
@@ -226,3 +227,14 @@ def test_a_run_stopped_while_stacking_does_not_read_its_frames_again(
     monkeypatch.setattr(run, "survey", lambda *_: pytest.fail("a frame was surveyed again"))
     light_curves(frames, tmp_path, jobs=1)
     assert_same_results(tmp_path, finished.folder)
+
+
+def test_an_open_result_notices_that_a_frame_has_dropped_out(frames, earlier, tmp_path):
+    folder = shutil.copytree(frames, tmp_path / "frames")
+    before = light_curves(folder, earlier, jobs=1)
+    key = identified([one_entry(folder / "f005.fits")])[0].key
+    (folder / "f005.fits").unlink()
+    (earlier / "dbfdia-work" / f"{key}.flux.npz").unlink()
+    assert len(light_curves(folder, earlier, jobs=1)[1]) == 7
+    with pytest.raises(DIAError, match="has changed since they were read"):
+        before.star(2)
