@@ -107,16 +107,21 @@ def superseded(rows: list[Row], earlier: list[Entry]) -> list[Row]:
     """Return the earlier frames of which another version is now given.
 
     That is one at the same path, or, for a frame that was moved or held in memory, one
-    with the same time.
+    with the same time and filter.
     """
     known = {entry.key for entry in earlier}
     paths = {row.entry.path for row in rows if row.listed and row.entry.path}
-    times = np.array([row.mjd for row in rows if row.entry.key not in known])
+    new = [row.survey for row in rows if row.survey and row.entry.key not in known]
+
+    def retaken(old: Survey | None) -> bool:
+        return old is not None and any(
+            abs(found.mjd - old.mjd) < SAME_TIME and found.band == old.band for found in new
+        )
+
     return [
         row
         for row in rows
-        if not row.listed
-        and (row.entry.path in paths or (np.abs(times - row.mjd) < SAME_TIME).any())
+        if not row.listed and (row.entry.path in paths or retaken(row.survey))
     ]
 
 

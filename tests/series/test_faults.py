@@ -238,3 +238,10 @@ def test_an_open_result_notices_that_a_frame_has_dropped_out(frames, earlier, tm
     assert len(light_curves(folder, earlier, jobs=1)[1]) == 7
     with pytest.raises(DIAError, match="has changed since they were read"):
         before.star(2)
+
+
+def test_a_simultaneous_frame_in_another_filter_replaces_nothing(night, frames, tmp_path):
+    options = {"reference": frames / "f002.fits", "filter": "I", "jobs": 1}
+    light_curves(night.write(tmp_path / "I", [0, 1], FILTER="I"), tmp_path / "out", **options)
+    other = night.write(tmp_path / "V", [0], FILTER="V")
+    assert len(light_curves(other, tmp_path / "out", **options)[1]) == 2
