@@ -112,6 +112,11 @@ class Run:
         """Make the first changes to the folder, now that the frames are known to be usable."""
         if self.fresh:
             self.space.clear(keep_reference=keep_reference)
+        # A frame's name gains its folder when a namesake joins the run.
+        earlier = {entry.key: entry for entry in self.manifest.entries[::-1]}
+        for row in (*self._replaced, *self.rows):
+            if (entry := earlier.pop(row.entry.key, None)) is not None:
+                self.space.rename_difference(entry, row.entry)
         self.manifest.entries = [row.entry for row in self.rows]
         self.space.write_manifest(self.manifest)
         for row in self._replaced:

@@ -110,6 +110,11 @@ class Workspace:
         stem = re.sub(r"[^\w.+-]+", "_", stem).strip("_.")[:100]
         return self.folder / "differences" / f"{stem}-{entry.key[:8]}.fits"
 
+    def rename_difference(self, old: Entry, new: Entry) -> None:
+        """Make a frame's difference image, if there is one, follow a change of its name."""
+        with suppress(OSError):
+            self.difference(old).replace(self.difference(new))
+
     def save_difference(self, entry: Entry, content: bytes) -> None:
         """Write a frame's difference image."""
         path = self.difference(entry)

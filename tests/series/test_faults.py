@@ -245,3 +245,15 @@ def test_a_simultaneous_frame_in_another_filter_replaces_nothing(night, frames, 
     light_curves(night.write(tmp_path / "I", [0, 1], FILTER="I"), tmp_path / "out", **options)
     other = night.write(tmp_path / "V", [0], FILTER="V")
     assert len(light_curves(other, tmp_path / "out", **options)[1]) == 2
+
+
+def test_a_namesake_from_another_night_leaves_one_difference_for_each_frame(
+    night, frames, tmp_path
+):
+    folders = [night.write(tmp_path / "one", [0]), night.write(tmp_path / "two", [1])]
+    (folders[1] / "f001.fits").rename(folders[1] / "f000.fits")
+    options = {"reference": frames / "f002.fits", "differences": True, "jobs": 1}
+    for count in (1, 2):
+        light_curves(folders[:count], tmp_path / "out", **options)
+    names = sorted(path.name[:8] for path in (tmp_path / "out" / "differences").iterdir())
+    assert names == ["one_f000", "two_f000"]
