@@ -99,7 +99,9 @@ def light_curves(
     """
     checked = checked_options(options)
     workers = Workers(jobs, executor, scheduler, progress)
-    ours = [] if output is None else [Path(output, name) for name in (REFERENCE, *RESULTS)]
+    ours = (
+        [] if output is None else [Path(output, n).expanduser() for n in (REFERENCE, *RESULTS)]
+    )
     entries = gather(frames, leave_out=ours)
     given = None if reference is None else read_frame(reference)
     folder = tempfile.mkdtemp(prefix="dbfdia-") if output is None else output

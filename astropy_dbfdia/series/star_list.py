@@ -63,7 +63,8 @@ def requested_points(positions: Any, shared: Shared) -> tuple[np.ndarray, np.nda
     if positions is None:
         return np.empty((0, 2)), np.empty(0, str)
     mixed = isinstance(positions, list | tuple) and any(
-        isinstance(part, SkyCoord | Table) for part in positions
+        isinstance(part, SkyCoord | Table) or getattr(part, "ndim", 0) == 2
+        for part in positions
     )
     parts = [
         pixel_positions(part, shared.reference.description.wcs)

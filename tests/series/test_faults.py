@@ -257,3 +257,17 @@ def test_a_namesake_from_another_night_leaves_one_difference_for_each_frame(
         light_curves(folders[:count], tmp_path / "out", **options)
     names = sorted(path.name[:8] for path in (tmp_path / "out" / "differences").iterdir())
     assert names == ["one_f000", "two_f000"]
+
+
+def test_results_among_the_frames_under_a_tilde_are_not_frames(night, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    night.write(tmp_path / "night", [0, 1])
+    for _ in range(2):
+        assert len(light_curves("~/night", "~/night", jobs=1).frames) == 2
+
+
+def test_positions_may_be_a_list_of_arrays(frames, earlier):
+    positions = [np.array([[40, 50], [60, 70]]), np.array([[20, 30]])]
+    stars = light_curves(frames, earlier, positions=positions, jobs=1).stars
+    assert sorted(stars["x"][stars["origin"] == "requested"]) == [20, 40, 60]
