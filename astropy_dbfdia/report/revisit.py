@@ -1,6 +1,8 @@
 """Recover a few of a finished run's differences, which it does not keep by default."""
 
 import ast
+import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -59,13 +61,22 @@ class Differences:
         fit = self._space.load(f"{entry.key}.fit", Fitted)
         if fit is None or fit.record is None:
             return None
-        return attempt(entry, lambda: remade(self._shared, entry, fit.record)[0]).record
+        shared, fitted = self._shared, fit.record
+        # A run or its designer may have fixed the grid, and the kernel fits only that one.
+        if fitted.radius == fitted.margin:
+            shared = replace(
+                shared, options=replace(shared.options, kernel_radius=fitted.radius)
+            )
+        return attempt(entry, lambda: remade(shared, entry, fitted)[0]).record
 
     @cached_property
     def _shared(self) -> Shared:
         texts = self._manifest.options
         given = {name: _value(texts[name]) for name in _NUMBERS}
-        options = checked_options(given | {name: texts[name] for name in _WORDS})
+        given |= {name: texts[name] for name in _WORDS}
+        if (degree := _value(texts["background_degree"])) is not None:
+            given["background_degree"] = int(degree)
+        options = checked_options(given)
         reference = read_image(self._space.folder / REFERENCE, "the reference")
         return share(reference, self._manifest.own_key, options)
 
@@ -74,4 +85,4 @@ def _value(text: str) -> Any:
     try:
         return ast.literal_eval(text)
     except (SyntaxError, ValueError):
-        return u.Quantity(text)
+        return math.inf if text == "inf" else u.Quantity(text)

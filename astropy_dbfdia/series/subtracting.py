@@ -61,6 +61,11 @@ class Fitted:
     changes: np.ndarray
     verdict: dict[str, Any]
 
+    @property
+    def margin(self) -> int:
+        """The margin of the pair's source, which is the widest grid that it allows."""
+        return int(self.pairing[2])
+
 
 @dataclass(frozen=True)
 class Request:

@@ -80,11 +80,17 @@ def test_names_and_header_text_stay_text(run, visit):
     assert os.name == "nt" or MARKUP in page.inner_text("#troubled")
 
 
-def test_a_remade_difference_is_the_one_that_the_run_measured(tmp_path):
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"gain": 1.1 * u.electron / u.adu, "saturation": 2500, "criterion": "bic"},
+        {"designer": "ckda", "kernel_radius": 4, "background_degree": 2, "saturation": np.inf},
+    ],
+)
+def test_a_remade_difference_is_the_one_that_the_run_measured(tmp_path, options):
     paths = [tmp_path / f"{number}.fits" for number in (0, 4, 6)]
     for path in paths:
         frame(int(path.stem)).write(path)
-    options = {"gain": 1.1 * u.electron / u.adu, "saturation": 2500, "criterion": "bic"}
     curves = light_curves(
         paths, tmp_path / "out", reference=paths[0], differences=True, jobs=1, **options
     )
