@@ -150,6 +150,7 @@ def identified(entries: list[Entry], known: Iterable[Entry] = ()) -> list[Entry]
 
 
 def _identified(entry: Entry, keys: dict[tuple[str, str], str]) -> Entry:
+    entry = replace(entry, key="")  # an earlier run's, which a file that is gone must not keep
     try:
         if not entry.path:
             return replace(entry, key=image_key(entry.portable().source))

@@ -271,3 +271,13 @@ def test_positions_may_be_a_list_of_arrays(frames, earlier):
     positions = [np.array([[40, 50], [60, 70]]), np.array([[20, 30]])]
     stars = light_curves(frames, earlier, positions=positions, jobs=1).stars
     assert sorted(stars["x"][stars["origin"] == "requested"]) == [20, 40, 60]
+
+
+def test_a_position_is_added_after_a_frame_has_gone(frames, earlier, tmp_path):
+    folder = shutil.copytree(frames, tmp_path / "frames")
+    light_curves(folder, earlier, jobs=1)
+    (folder / "f005.fits").unlink()
+    curves = light_curves(folder, earlier, positions=[(40, 50)], jobs=1)
+    assert np.isfinite(curves[curves.stars["id"][0]]["flux"]).all()
+    missing = np.isnan(curves[curves.nearest((40, 50))]["flux"])
+    assert np.flatnonzero(missing).tolist() == [5]
