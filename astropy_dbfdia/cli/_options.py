@@ -19,8 +19,48 @@ _OPTIONS = {
 _TESTS = {test.name: test for test in (DeltaChi2Test, FTest)}
 
 
+def add_frame_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for those options of `subtract` that also shape a stack."""
+    noise = parser.add_argument_group("detector", "By default these come from the files.")
+    _add(noise, "gain", "the target's electrons per data unit", type=float, metavar="G")
+    _add(noise, "read_noise", "the target's read noise in electrons", type=float, metavar="E")
+    _add(noise, "flat", "the flat field by which the target was divided", metavar="FILE")
+    _add(noise, "saturation", "mask pixels at this level or above", type=float, metavar="LEVEL")
+
+    frames = parser.add_argument_group("treatment")
+    _add(frames, "protocol", "paper is the published model alone", choices=_choices("protocol"))
+    clipping = frames.add_mutually_exclusive_group()
+    _add(
+        clipping,
+        "clip",
+        "leave out of the fit what is this far from the model",
+        type=_number_or(float, "none", None),
+        metavar="SIGMA|none",
+    )
+    clipping.add_argument(
+        "--no-clip",
+        dest="clip",
+        action="store_const",
+        const=None,
+        default=argparse.SUPPRESS,
+        help="the same as --clip none",
+    )
+    _add(
+        frames,
+        "align",
+        "register the reference on the target",
+        action=argparse.BooleanOptionalAction,
+    )
+
+
+def given_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the options of `subtract` whose own flags were given."""
+    return {name: value for name, value in vars(arguments).items() if name in _OPTIONS}
+
+
 def add_subtraction_options(parser: argparse.ArgumentParser) -> None:
     """Add a flag for each option of `subtract`, and for the built-in methods' settings."""
+    add_frame_options(parser)
     method = parser.add_argument_group("method")
     _add(method, "designer", "ikda, ckda, fixed or a plug-in", metavar="NAME")
     _add(
@@ -30,7 +70,6 @@ def add_subtraction_options(parser: argparse.ArgumentParser) -> None:
         "the fixed designer takes none (its default), gicp or bicp",
         metavar="NAME",
     )
-    _add(method, "protocol", "paper is the published model alone", choices=_choices("protocol"))
     method.add_argument(
         "--seeds",
         type=int,
@@ -50,12 +89,6 @@ def add_subtraction_options(parser: argparse.ArgumentParser) -> None:
         help="design for the fixed designer: a FITS image of 0 and 1, an odd square",
     )
 
-    noise = parser.add_argument_group("detector", "By default these come from the files.")
-    _add(noise, "gain", "the target's electrons per data unit", type=float, metavar="G")
-    _add(noise, "read_noise", "the target's read noise in electrons", type=float, metavar="E")
-    _add(noise, "flat", "the flat field by which the target was divided", metavar="FILE")
-    _add(noise, "saturation", "mask pixels at this level or above", type=float, metavar="LEVEL")
-
     model = parser.add_argument_group("model")
     _add(
         model,
@@ -63,28 +96,6 @@ def add_subtraction_options(parser: argparse.ArgumentParser) -> None:
         "half-width of the square of candidate pixels; by default the designer's or the data's",
         type=_number_or(int, "auto", None),
         metavar="N|auto",
-    )
-    clipping = model.add_mutually_exclusive_group()
-    _add(
-        clipping,
-        "clip",
-        "leave out of the fit what is this far from the model",
-        type=_number_or(float, "none", None),
-        metavar="SIGMA|none",
-    )
-    clipping.add_argument(
-        "--no-clip",
-        dest="clip",
-        action="store_const",
-        const=None,
-        default=argparse.SUPPRESS,
-        help="the same as --clip none",
-    )
-    _add(
-        model,
-        "align",
-        "register the reference on the target",
-        action=argparse.BooleanOptionalAction,
     )
     for part in ("kernel", "background", "scale"):
         _add(
@@ -99,17 +110,13 @@ def add_subtraction_options(parser: argparse.ArgumentParser) -> None:
 
 def subtraction_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments for `subtract` that the flags ask for."""
-    given = {name: value for name, value in vars(arguments).items() if name in _OPTIONS}
+    given = given_options(arguments)
     options = {name: parameter.default for name, parameter in _OPTIONS.items()} | given
     designer = options["designer"].lower()
     if designer == Fixed.name and "criterion" not in given:
         options["criterion"] = Unregularized.name
     criterion = options["criterion"].lower()
 
-    if given.get("align") and options["protocol"] == "paper":
-        raise UsageError(
-            "--align means nothing with --protocol paper, which never aligns; leave one out"
-        )
     if arguments.seeds is not None:
         _require("--seeds", "--designer", designer, [IKDA.name])
         options["designer"] = IKDA(seeds=arguments.seeds)
@@ -124,7 +131,7 @@ def subtraction_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def option_files(arguments: argparse.Namespace) -> list[str]:
     """Return the files that the flags name as inputs."""
-    names = getattr(arguments, "flat", None), arguments.design
+    names = (getattr(arguments, flag, None) for flag in ("flat", "design"))
     return [name for name in names if name is not None]
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from ._options import add_subtraction_options, option_files, subtraction_options
+from ._options import add_frame_options, given_options, option_files
 from ._outputs import add_overwrite, check_outputs
 from ._series import add_execution, add_frames, execution
 
@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_overwrite(output)
     add_execution(parser)
-    add_subtraction_options(parser)
+    add_frame_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -30,7 +30,7 @@ def run(arguments: argparse.Namespace) -> None:
     from ..series.inputs import gather
     from ..series.reference import write_reference
 
-    options, output = subtraction_options(arguments), arguments.output
+    options, output = given_options(arguments), arguments.output
     frames = [entry.path for entry in gather(arguments.frames)]
     check_outputs(
         [output], inputs=[*frames, *option_files(arguments)], overwrite=arguments.overwrite

@@ -5,7 +5,7 @@ from typing import Any
 
 from .. import DifferenceImage, subtract
 from ..images.reading import companions, file_of, read_frame
-from ._messages import reported_warnings
+from ._messages import UsageError, reported_warnings
 from ._options import add_subtraction_options, option_files, subtraction_options
 from ._outputs import (
     PICTURE_SUFFIXES,
@@ -61,6 +61,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Check the outputs, subtract, write and summarise."""
     options = subtraction_options(arguments)
+    if getattr(arguments, "align", False) and options["protocol"] == "paper":
+        raise UsageError(
+            "--align means nothing with --protocol paper, which never aligns; leave one out"
+        )
     paths = [getattr(arguments, frame) for frame in FRAMES]
     maps = [_maps(arguments, frame) for frame in FRAMES]
     outputs = [arguments.output]

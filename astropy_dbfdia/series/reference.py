@@ -46,7 +46,8 @@ def build_reference(
     **options
         Those of `subtract`. Here ``gain``, ``read_noise``, ``flat`` and
         ``saturation`` describe every frame, ``clip`` rejects outliers from the
-        stack, and ``align`` registers the frames. The others have no effect.
+        stack, ``align`` registers the frames, and ``protocol`` decides how their noise
+        and saturation are treated. The others have no effect.
 
     Returns
     -------

@@ -45,3 +45,14 @@ def test_an_empty_folder_and_an_existing_file(frames, tmp_path, fails):
     assert "holds no file" in fails(["lightcurves", str(tmp_path), "-o", str(tmp_path / "o")])
     (tmp_path / "mine.fits").write_text("mine")
     assert "exists" in fails(["reference", str(frames), "-o", str(tmp_path / "mine.fits")])
+
+
+def test_a_reference_takes_no_flag_that_only_a_kernel_needs(frames, tmp_path, capsys):
+    arguments = ["reference", str(frames), "-o", str(tmp_path / "stack.fits")]
+    assert main([*arguments, "--designer", "ckda"]) == 2
+    assert "unrecognized arguments: --designer" in capsys.readouterr().err
+
+
+def test_a_series_may_be_aligned_under_the_paper_s_protocol(frames, tmp_path, fails):
+    arguments = ["lightcurves", str(frames), "-o", str(tmp_path), "--protocol", "paper"]
+    assert "jobs=0" in fails([*arguments, "--align", "--jobs", "0"])
