@@ -8,7 +8,7 @@ from typing import Any, get_args
 from .. import DIAError, subtract
 from ..criteria import DeltaChi2Test, FTest, Unregularized
 from ..designers import IKDA, Fixed
-from ._inputs import first_image
+from ..images.reading import read_stamp
 from ._messages import UsageError
 
 _OPTIONS = {
@@ -175,7 +175,7 @@ def _require(flag: str, owner: str, chosen: str, takers: list[str]) -> None:
 
 def _fixed_designer(name: str) -> Fixed:
     """Return the fixed designer for the first image in a FITS file."""
-    design = first_image(name, "design", "a FITS image of 0 and 1")
+    design = read_stamp(name, "the design", "a FITS image of 0 and 1")
     try:
         return Fixed(design)
     except DIAError as error:

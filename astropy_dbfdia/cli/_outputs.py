@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .. import DIAError, DifferenceImage
 from .._files import check_writable, whole_file
+from ..images.reading import file_of
 
 # What matplotlib writes with no outside program.
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
@@ -23,7 +24,7 @@ def check_outputs(
     outputs: Iterable[str | Path], *, inputs: Iterable[str] = (), overwrite: bool
 ) -> None:
     """Raise a `DIAError` unless every output can be written without harming an input."""
-    sources = [_file_of(name) for name in inputs]
+    sources = [file_of(name) for name in inputs]
     taken: list[Path] = []
     for output in outputs:
         path = Path(output).expanduser()
@@ -78,15 +79,6 @@ def _draw(difference: DifferenceImage, path: Path) -> None:
         figure.savefig(path)
     finally:
         plt.close(figure)
-
-
-def _file_of(name: str) -> Path:
-    """Return the file behind an input, which may end in ``[extension]``."""
-    # Unlike Path's method, this accepts an unknown user, which the reader then explains.
-    name = os.path.expanduser(name)  # noqa: PTH111
-    if name.endswith("]") and not os.path.lexists(name):
-        name = name.rpartition("[")[0]
-    return Path(name)
 
 
 def _same_file(one: Path, other: Path) -> bool:

@@ -97,6 +97,11 @@ def jacobian(coefficients: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return coefficients[1:3].T / (np.array(shape[::-1]) / 2)
 
 
+def pixel_area(coefficients: np.ndarray, shape: tuple[int, ...]) -> float:
+    """Return the area, in mapped pixels, of a pixel at the frame's centre."""
+    return abs(np.linalg.det(jacobian(coefficients, shape)))
+
+
 def apply(coefficients: np.ndarray, points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Map points, whose last axis holds x and y."""
     return _polynomial.evaluate(coefficients, points[..., 0], points[..., 1], shape)

@@ -51,7 +51,7 @@ class Matcher:
         self._tree = KDTree(self._to)
 
     def _tolerance(self, coefficients: np.ndarray) -> float:
-        zoom = np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, self.shape))))
+        zoom = np.sqrt(mapping.pixel_area(coefficients, self.shape))
         return float(
             max(1.5, 1.5 * zoom, 0.4 * self.target.fwhm * zoom, 0.4 * self.reference.fwhm)
         )

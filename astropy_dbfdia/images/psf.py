@@ -14,7 +14,7 @@ from .. import _polynomial
 from . import mapping
 from .frame import Frame
 from .shifting import lanczos
-from .stars import Stars, cutouts
+from .stars import FWHM_PER_SIGMA, Stars, cutouts
 
 # The PSF extends this many FWHM, within these limits in pixels.
 EXTENT, LEAST_RADIUS, MOST_RADIUS = 4.5, 6, 40
@@ -74,7 +74,7 @@ class MeasuredPSF:
 
 def gaussian_psf(fwhm: float, shape: tuple[int, ...]) -> MeasuredPSF:
     """Return a round Gaussian, for a frame with no star to measure."""
-    width = np.log(fwhm / 2.3548)
+    width = np.log(fwhm / FWHM_PER_SIGMA)
     radius = int(np.clip(np.ceil(EXTENT * fwhm), LEAST_RADIUS, MOST_RADIUS))
     return MeasuredPSF(
         np.array([width, width, 0.0, 1e-3]), np.empty((0, 1, 1)), shape, radius, 0
@@ -102,9 +102,8 @@ class _Stamps:
 
     @property
     def offsets(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._offsets - (self.x - self._x0)[:, None], self._offsets - (
-            self.y - self._y0
-        )[:, None]
+        dx, dy = self.x - self._x0, self.y - self._y0
+        return self._offsets - dx[:, None], self._offsets - dy[:, None]
 
     def fit(self, images: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each star's flux, constant and flux × (−shift), and its residuals."""
@@ -215,7 +214,7 @@ def _trend(sizes: np.ndarray, points: np.ndarray, shape: tuple[int, ...]) -> np.
 
 def _sizes(frame: Frame, x: np.ndarray, y: np.ndarray, fwhm: float) -> np.ndarray:
     """Return each star's variance along its long axis, under a Gaussian window."""
-    sigma, radius = max(fwhm, 2.5) / 2.3548, 2 * max(2, round(fwhm))
+    sigma, radius = max(fwhm, 2.5) / FWHM_PER_SIGMA, 2 * max(2, round(fwhm))
     stamps = cutouts(frame.data, x, y, radius).astype(float)
     stamps -= np.quantile(stamps, 0.15, axis=(1, 2), keepdims=True)
     dx, dy = (

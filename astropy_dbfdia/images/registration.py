@@ -62,7 +62,7 @@ def register(
         found = "unchecked", _best_guess(matcher, from_wcs), 0, 0.0
     method, coefficients, n_stars, rms = found
     _check_overlap(coefficients, matcher, names, "")
-    zoom = np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape))))
+    zoom = np.sqrt(mapping.pixel_area(coefficients, shape))
     return Registration(
         method=method,
         n_stars=n_stars,
@@ -165,7 +165,7 @@ def _wcs_mapping(
         coefficients = np.linalg.lstsq(terms, mapped)[0]
         if np.abs(terms @ coefficients - mapped).max() < WCS_ACCURACY:
             break
-    area = abs(np.linalg.det(mapping.jacobian(coefficients, shape)))
+    area = mapping.pixel_area(coefficients, shape)
     return coefficients if 0.05**2 < area < 20**2 else None
 
 

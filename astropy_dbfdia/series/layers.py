@@ -87,7 +87,7 @@ def _layer(entry: Entry, grid: Grid, anchor: Layer | None, options: Options) -> 
     frame = onto_grid(frame, registration, margin, slack=SLACK)
     if anchor is not None:
         return _matched(frame, margin, anchor, grid.stars)
-    area = abs(np.linalg.det(mapping.jacobian(registration._coefficients, grid.shape)))
+    area = mapping.pixel_area(registration._coefficients, grid.shape)
     correlation = resized(frame.noise.correlation, LAGS)
     variance = frame.noise.variance(frame.data)
     return Layer(

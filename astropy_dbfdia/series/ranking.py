@@ -129,7 +129,7 @@ def _placed(base: str, key: str, surveys: dict[str, Survey], align: bool) -> _Pl
     if len(pairs) == 0 and key != base:
         return None
     scale = float(np.median(pairs[:, 3] / pairs[:, 1])) if len(pairs) else 1.0
-    area = abs(np.linalg.det(mapping.jacobian(registration._coefficients, shapes[0])))
+    area = mapping.pixel_area(registration._coefficients, shapes[0])
     weight = (scale * ours.sigma / theirs.sigma) ** 2 / area
     return _Placed(key, registration, theirs.longest / np.sqrt(area), weight)
 

@@ -75,7 +75,8 @@ class Source:
     @property
     def interior(self) -> tuple[slice, slice]:
         """The part without the margin."""
-        return _interior(self.data.shape, self.margin)
+        (height, width), margin = self.data.shape, self.margin
+        return slice(margin, height - margin), slice(margin, width - margin)
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def pair_frames(new: Prepared, old: Prepared, options: Options, *, align: bool) 
     names, shape = (target.name, reference.name), target.data.shape
     registration, shift = _registration(new, old, options, align)
     coefficients = registration._coefficients
-    zoom = float(np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape)))))
+    zoom = float(np.sqrt(mapping.pixel_area(coefficients, shape)))
     on_target = mapping.invert(coefficients, np.column_stack([stars.x, stars.y]), shape)
     own = stars
     stars = replace(own, x=on_target[:, 0], y=on_target[:, 1], fwhm=own.fwhm / zoom)
@@ -154,9 +155,9 @@ def pair_frames(new: Prepared, old: Prepared, options: Options, *, align: bool) 
     swapped = options.convolve == "target" or (
         automatic and ours.fwhm < min(SHARPER * theirs.fwhm, theirs.fwhm - SHARPER_BY)
     )
-    radius = options.radius
-    margin = radius
-    if radius is None or margin is None:
+    if options.radius is not None:
+        radius = margin = options.radius
+    else:
         radius = _radius(ours, theirs, shift, shape)
         margin = radius + WIDENING * MOST_WIDENINGS
     if min(shape) <= 2 * radius + 1:
@@ -242,7 +243,3 @@ def _source(frame: Frame, margin: int, factor: float) -> Source:
     data *= factor
     noise = frame.noise.shifted(-frame.sky).converted(factor, factor**2)
     return Source(data, frame.mask, noise, frame.sigma * factor, margin, frame.sky, factor)
-
-
-def _interior(shape: tuple[int, ...], margin: int) -> tuple[slice, slice]:
-    return slice(margin, shape[0] - margin), slice(margin, shape[1] - margin)
