@@ -94,9 +94,8 @@ def leftover_shift(matcher: Matcher, names: tuple[str, str], limit: float) -> fl
     shift = float(np.abs(match.coefficients[0] - identity[0]).max())
     if shift > limit + 0.5:
         raise DIAError(
-            f"{names[0]} and {names[1]} are offset by {shift:.1f} pixels, more than "
-            "the kernel's "
-            f"radius of {limit:g}; shift one of them, raise kernel_radius, {remedy}"
+            f"{names[0]} and {names[1]} are offset by {shift:.1f} pixels, more than the "
+            f"kernel's radius of {limit:g}; shift one of them, raise kernel_radius, {remedy}"
         )
     return shift
 

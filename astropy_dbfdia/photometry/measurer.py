@@ -149,8 +149,7 @@ def checked(diff: Any) -> DifferenceImage:
         )
     if not diff.solution.scale > 0:
         raise DIAError(
-            f"the difference has a scale of {diff.solution.scale:.3g}, so fluxes "
-            "cannot be put on "
-            "the reference's scale; see its verdict, and repeat the subtraction"
+            f"the difference has a scale of {diff.solution.scale:.3g}, so fluxes cannot "
+            "be put on the reference's scale; see its verdict, and repeat the subtraction"
         )
     return diff

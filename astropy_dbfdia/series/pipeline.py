@@ -157,8 +157,8 @@ def _earlier(space: Workspace, wanted: Manifest, in_place: bool) -> Manifest | N
         for name in RESULTS + (() if in_place else (REFERENCE,)):
             if os.path.lexists(folder / name):
                 raise DIAError(
-                    f"{folder / name} exists, and is not from a run that can be resumed; "
-                    f"{AFRESH}"
+                    f"{folder / name} exists, and is not from a run that can be "
+                    f"resumed; {AFRESH}"
                 )
         return None
     if not earlier.reference:

@@ -58,13 +58,9 @@ class Row:
     @property
     def verdict(self) -> str:
         """One of "ok", "doubtful" and "rejected"."""
-        return (
-            "rejected"
-            if self.reason
-            else "ok"
-            if self.fitted and self.fitted.ok
-            else "doubtful"
-        )
+        if self.reason:
+            return "rejected"
+        return "ok" if self.fitted and self.fitted.ok else "doubtful"
 
     @property
     def findings(self) -> list[str]:

@@ -102,8 +102,7 @@ def _check_same_field(pair: Pair, planes: Planes, sky: float, options: Options) 
             )
         raise DIAError(
             f"{pair.names[1]} accounts for only {explained.sum()} of the {len(light)} "
-            "brightest "
-            f"stars in {pair.names[0]}; check that both show the same field{hint}"
+            f"brightest stars in {pair.names[0]}; check that both show the same field{hint}"
         )
 
 
@@ -127,9 +126,8 @@ def _dominant_fraction(pair: Pair, fit: PairFit) -> float:
     fitted = np.zeros(pair.fixed.data.shape, bool)
     fitted[fit.pixels.y, fit.pixels.x] = True
     stars, source, radius = pair.stars, pair.source, max(2, int(pair.reach))
-    chosen = np.flatnonzero(mapping.inside(np.column_stack([stars.x, stars.y]), fitted.shape))[
-        :200
-    ]
+    on_frame = mapping.inside(np.column_stack([stars.x, stars.y]), fitted.shape)
+    chosen = np.flatnonzero(on_frame)[:200]
     x, y = stars.x[chosen], stars.y[chosen]
     stamps = cutouts(source.data, x + source.margin, y + source.margin, radius).astype(float)
     light = stamps - np.quantile(stamps, 0.25, axis=(1, 2), keepdims=True) if len(x) else stamps
@@ -146,16 +144,14 @@ def _noise_findings(
     for name, noise in mismatched:
         yield _noise_finding(name, noise)
     if not mismatched and quality.sky_rms > NO_INFORMATION and not agrees(quality.sky_rms):
+        remedy = "check the gain, read noise and uncertainties"
+        if not options.robust:
+            remedy += ", or use protocol 'robust', which counts the reference's noise"
         yield Finding(
             code="noise",
             message=f"the noise model is off by a factor of {quality.sky_rms:.2f} on "
             "the difference's sky",
-            remedy="check the gain, read noise and uncertainties"
-            + (
-                ""
-                if options.robust
-                else ", or use protocol 'robust', which counts the reference's noise"
-            ),
+            remedy=remedy,
             serious=True,
         )
 
@@ -166,10 +162,9 @@ def _noise_finding(name: str, noise: NoiseModel) -> Finding:
     outcome = "the measured noise was used" if noise.stated else "the stated noise was used"
     return Finding(
         code="noise",
-        message=f"the noise model of {name} is off by a factor of "
-        f"{noise.mismatch:.3g}: its sky "
-        f"scatters that many times as much as {what.get(stated, 'its header')} would give, "
-        f"and {outcome}",
+        message=f"the noise model of {name} is off by a factor of {noise.mismatch:.3g}: "
+        f"its sky scatters that many times as much as {what.get(stated, 'its header')} "
+        f"would give, and {outcome}",
         remedy="check whether the frame was sky-subtracted, scaled, stacked or resampled",
         serious=stated != "header",
     )

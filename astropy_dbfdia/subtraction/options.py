@@ -187,8 +187,8 @@ def _whole(name: str, value: object, limit: int, alternative: str) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and 0 <= int(value) <= limit:
         return int(value)
     raise DIAError(
-        f"{name}={value!r} is not usable; give a whole number from 0 to {limit}, or "
-        f"{alternative}"
+        f"{name}={value!r} is not usable; give a whole number from 0 to {limit}, "
+        f"or {alternative}"
     )
 
 
@@ -200,9 +200,8 @@ def _in_unit(name: str, value: Any, unit: u.UnitBase) -> float | None:
         return float(_as_adu(value.unit).to(_as_adu(unit), value.value))
     except u.UnitsError as error:
         raise DIAError(
-            f"{name}={value} does not suit the image; give it in "
-            f"{unit.to_string() or 'no unit'}, "
-            "or as a plain number"
+            f"{name}={value} does not suit the image; "
+            f"give it in {unit.to_string() or 'no unit'}, or as a plain number"
         ) from error
 
 

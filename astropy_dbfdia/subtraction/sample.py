@@ -70,9 +70,8 @@ def choose_sample(pair: Pair, budget: int) -> Sample:
     growth = GROWTH * np.log10(stars.significance[chosen].clip(10) / 10)
     radii = (DISC * pair.reach + 1) * (1 + growth)
 
-    cell = (stars.y[chosen] * SPREAD // shape[0]) * SPREAD + stars.x[chosen] * SPREAD // shape[
-        1
-    ]
+    row, column = stars.y[chosen] * SPREAD // shape[0], stars.x[chosen] * SPREAD // shape[1]
+    cell = row * SPREAD + column
     by_cell = np.argsort(cell, kind="stable")
     rank = np.empty(len(cell), int)
     rank[by_cell] = np.arange(len(cell)) - np.searchsorted(cell[by_cell], cell[by_cell])

@@ -22,9 +22,9 @@ def summary(image: CCDData, extras: Extras) -> str:
         alignment += (
             f", {registration.n_stars} stars, reference offset by ({dx:+.2f}, {dy:+.2f}) px"
         )
+    masked = f"{quality.masked_fraction:.1%}"
     rows = {
-        "difference": f"{width} x {height} pixels, {quality.masked_fraction:.1%} "
-        f"masked; {method}",
+        "difference": f"{width} x {height} pixels, {masked} masked; {method}",
         "alignment": alignment + (", resampled" if registration.resampled else ""),
         "FWHM": f"target {quality.fwhm:.2f} px, reference {quality.reference_fwhm:.2f} px",
         "kernel": f"{kernel}, applied to the {solution.convolved}",

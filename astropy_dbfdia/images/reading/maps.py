@@ -81,9 +81,9 @@ def _read(
 
     def from_hdu(hdu: Any) -> tuple[str, Uncertainty | np.ndarray]:
         check(image_shape(hdu))
-        return name, bad_pixels(hdu, name) if kind == "mask" else uncertainty_of(
-            hdu, name, kind
-        )
+        if kind == "mask":
+            return name, bad_pixels(hdu, name)
+        return name, uncertainty_of(hdu, name, kind)
 
     if isinstance(source, str | os.PathLike):
         with open_fits(os.fsdecode(source), name, with_role=True) as file:
