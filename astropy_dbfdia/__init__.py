@@ -85,7 +85,7 @@ _HOMES = {
     "subtraction.pipeline": ("subtract",),
     "subtraction.quality": ("Finding", "Quality"),
 }
-_PUBLIC_MODULES = ("criteria", "designers", "plugins", "simulation", "study", "testing")
+_PUBLIC_MODULES = ("criteria", "designers", "simulation", "study", "testing")
 
 
 def __getattr__(name: str) -> _Any:

@@ -15,8 +15,6 @@ from ._errors import DIAError, DIAWarning
 from .criteria import SelectionCriterion
 from .designers import KernelDesigner
 
-__all__ = ["Plugin", "hookimpl", "installed", "register"]
-
 _PROJECT = "astropy_dbfdia"
 _hookspec = pluggy.HookspecMarker(_PROJECT)
 
