@@ -6,8 +6,8 @@ from enum import IntFlag
 class PhotometryFlag(IntFlag):
     """The bits of the ``flags`` column; 0 means a good measurement.
 
-    Each member's ``description`` says what it means. The last four are set by
-    `detect_sources` alone.
+    Each member's ``description`` says what it means. `psf_photometry` never sets the
+    last four; `detect_sources` does, and `light_curves` sets ``SHARP``.
 
     Examples
     --------

@@ -31,7 +31,8 @@ def psf_photometry(
     positions : array, SkyCoord or table
         An (N, 2) array of x and y on the difference, counted from 0; sky positions;
         or a table with ``x`` and ``y``, photutils' names for them, or ``ra`` and
-        ``dec``. A table's ``id`` column is kept.
+        ``dec``. A table's ``id`` column is kept. Subtract 1 from pixels that count
+        from 1, as DS9's do.
     psf : array or photutils model, optional
         The *reference's* PSF, centred, on the reference's pixels; it is convolved
         with the kernel here. By default the one that came with the reference, or

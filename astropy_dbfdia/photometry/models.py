@@ -35,6 +35,11 @@ def difference_psf(diff: DifferenceImage, *, psf: Any = None) -> ImagePSF | Grid
     -------
     ImagePSF or GriddedPSFModel
         The second if the PSF varies across the frame.
+
+    Raises
+    ------
+    DIAError
+        If the difference or the PSF cannot be used.
     """
     with own_threads():
         return as_model(psf_field(checked(diff)._extras, psf))
@@ -52,6 +57,11 @@ def reference_psf(diff: DifferenceImage) -> ImagePSF | GriddedPSFModel:
     -------
     ImagePSF or GriddedPSFModel
         With unit flux; the second if the PSF varies across the frame.
+
+    Raises
+    ------
+    DIAError
+        If the difference or its reference's PSF cannot be used.
     """
     with own_threads():
         return as_model(psf_field(checked(diff)._extras, convolve=False))

@@ -34,7 +34,7 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def read_positions(path: str | os.PathLike[str], *, one_based: bool = False) -> Table:
-    """Read a file of positions for `psf_photometry`.
+    """Read a file of positions for a command's ``--positions``.
 
     Parameters
     ----------

@@ -38,6 +38,11 @@ def significance_map(diff: DifferenceImage, *, psf: Any = None) -> CCDData:
     -------
     CCDData
         Dimensionless, with the difference's mask and WCS, and 0 where masked.
+
+    Raises
+    ------
+    DIAError
+        If the difference or the PSF cannot be used.
     """
     with own_threads():
         values = significance(Measurer(diff, psf))[0]

@@ -36,6 +36,8 @@ class LightCurves:
     """The light curves of a field, from `light_curves` or `LightCurves.read`.
 
     The curves stay on disk until `star` asks for one, so a run of any size opens.
+    ``curves[id]`` is ``curves.star(id)``, ``len(curves)`` counts the stars, and a loop
+    gives their curves in the order of `stars`.
 
     Attributes
     ----------
@@ -131,6 +133,11 @@ class LightCurves:
         -------
         int
             The star's ``id``.
+
+        Raises
+        ------
+        DIAError
+            If it is not one finite position, or is on the sky and there is no WCS.
         """
         points = pixel_positions(position, self.reference.wcs)[0]
         if len(points) != 1 or not np.isfinite(points).all():

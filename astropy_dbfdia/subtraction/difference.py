@@ -134,7 +134,19 @@ class DifferenceImage(CCDData):
             self.to_hdu().writeto(partial, output_verify="silentfix")
 
     def to_hdu(self, *args: Any, **kwargs: Any) -> fits.HDUList:
-        """Return the HDUs that `write` stores; the arguments are those of `CCDData`."""
+        """Return the HDUs that `write` stores.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Those of `astropy.nddata.CCDData.to_hdu`. `read` needs the extensions
+            under their default names.
+
+        Returns
+        -------
+        astropy.io.fits.HDUList
+            The difference, with its model, solution, registration and verdict.
+        """
         return storage.to_hdus(super().to_hdu(*args, **kwargs), self._extras)
 
     @classmethod

@@ -54,7 +54,8 @@ def subtract(
     criterion : str or SelectionCriterion, optional
         Which design wins: ``"aicc"``, ``"tic"``, ``"bic"``, ``"bici"``, ``"dchi2"``,
         ``"f"``, ``"gicp"``, ``"bicp"`` or a plug-in. The fixed designer takes
-        ``"none"``, ``"gicp"`` or ``"bicp"``.
+        ``"none"``, ``"gicp"`` or ``"bicp"``; under the robust protocol also an
+        information criterion, which then chooses only the degrees.
     protocol : {"robust", "paper"}, optional
         ``"paper"`` is the published model and nothing else: a constant kernel and
         background, every unmasked pixel, an exact reference and no alignment.
