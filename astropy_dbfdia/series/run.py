@@ -206,6 +206,11 @@ class Run:
             # A frame that is gone keeps the stars that it had.
             if not done and (row.at_hand or stored is None):
                 missing.append(row)
+            elif stored is not None and stored.record.signature != request.signature:
+                row.notes.append(
+                    f"{row.entry.name} is no longer to hand, so it lacks the stars that were "
+                    "added since, and has the others at their earlier positions"
+                )
         missing = self._to_do(missing)
 
         def item(row: Row) -> Any:

@@ -281,3 +281,4 @@ def test_a_position_is_added_after_a_frame_has_gone(frames, earlier, tmp_path):
     assert np.isfinite(curves[curves.stars["id"][0]]["flux"]).all()
     missing = np.isnan(curves[curves.nearest((40, 50))]["flux"])
     assert np.flatnonzero(missing).tolist() == [5]
+    assert "no longer to hand" in curves.frames["findings"][5]
