@@ -62,7 +62,7 @@ def register(
         found = "unchecked", _best_guess(matcher, from_wcs), 0, 0.0
     method, coefficients, n_stars, rms = found
     _check_overlap(coefficients, matcher, names, "")
-    zoom = np.sqrt(abs(np.linalg.det(mapping.jacobian(coefficients, shape))))
+    zoom = np.sqrt(mapping.pixel_area(coefficients, shape))
     return Registration(
         method=method,
         n_stars=n_stars,
@@ -94,9 +94,8 @@ def leftover_shift(matcher: Matcher, names: tuple[str, str], limit: float) -> fl
     shift = float(np.abs(match.coefficients[0] - identity[0]).max())
     if shift > limit + 0.5:
         raise DIAError(
-            f"{names[0]} and {names[1]} are offset by {shift:.1f} pixels, more than "
-            "the kernel's "
-            f"radius of {limit:g}; shift one of them, raise kernel_radius, {remedy}"
+            f"{names[0]} and {names[1]} are offset by {shift:.1f} pixels, more than the "
+            f"kernel's radius of {limit:g}; shift one of them, raise kernel_radius, {remedy}"
         )
     return shift
 
@@ -165,7 +164,7 @@ def _wcs_mapping(
         coefficients = np.linalg.lstsq(terms, mapped)[0]
         if np.abs(terms @ coefficients - mapped).max() < WCS_ACCURACY:
             break
-    area = abs(np.linalg.det(mapping.jacobian(coefficients, shape)))
+    area = mapping.pixel_area(coefficients, shape)
     return coefficients if 0.05**2 < area < 20**2 else None
 
 

@@ -46,7 +46,8 @@ def light_curves(
 
     A frame that cannot be used is recorded, with the reason, and skipped. Calling
     this again on the same ``output`` resumes the run, and adds any new frames and
-    positions to it.
+    positions to it. If that changes the tables, a ``report.html`` beside them is
+    removed; `write_report` makes a new one.
 
     Parameters
     ----------
@@ -98,7 +99,9 @@ def light_curves(
     """
     checked = checked_options(options)
     workers = Workers(jobs, executor, scheduler, progress)
-    ours = [] if output is None else [Path(output, name) for name in (REFERENCE, *RESULTS)]
+    ours = (
+        [] if output is None else [Path(output, n).expanduser() for n in (REFERENCE, *RESULTS)]
+    )
     entries = gather(frames, leave_out=ours)
     given = None if reference is None else read_frame(reference)
     folder = tempfile.mkdtemp(prefix="dbfdia-") if output is None else output
@@ -154,12 +157,13 @@ def _earlier(space: Workspace, wanted: Manifest, in_place: bool) -> Manifest | N
         for name in RESULTS + (() if in_place else (REFERENCE,)):
             if os.path.lexists(folder / name):
                 raise DIAError(
-                    f"{folder / name} exists, and is not from a run that can be resumed; "
-                    f"{AFRESH}"
+                    f"{folder / name} exists, and is not from a run that can be "
+                    f"resumed; {AFRESH}"
                 )
         return None
     if not earlier.reference:
-        return None  # it made nothing worth keeping
+        # It only looked at its frames, which holds for any reference and filter.
+        return wanted if earlier.options == wanted.options else None
     before, now = ({**m.options, "filter": repr(m.band)} for m in (earlier, wanted))
     # An option that an earlier version lacked cannot have been changed from its default.
     for name in before.keys() & now.keys():

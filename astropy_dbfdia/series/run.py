@@ -112,6 +112,11 @@ class Run:
         """Make the first changes to the folder, now that the frames are known to be usable."""
         if self.fresh:
             self.space.clear(keep_reference=keep_reference)
+        # A frame's name gains its folder when a namesake joins the run.
+        earlier = {entry.key: entry for entry in self.manifest.entries[::-1]}
+        for row in (*self._replaced, *self.rows):
+            if (entry := earlier.pop(row.entry.key, None)) is not None:
+                self.space.rename_difference(entry, row.entry)
         self.manifest.entries = [row.entry for row in self.rows]
         self.space.write_manifest(self.manifest)
         for row in self._replaced:
@@ -201,6 +206,11 @@ class Run:
             # A frame that is gone keeps the stars that it had.
             if not done and (row.at_hand or stored is None):
                 missing.append(row)
+            elif stored is not None and stored.record.signature != request.signature:
+                row.notes.append(
+                    f"{row.entry.name} is no longer to hand, so it lacks the stars that were "
+                    "added since, and has the others at their earlier positions"
+                )
         missing = self._to_do(missing)
 
         def item(row: Row) -> Any:
@@ -228,7 +238,9 @@ class Run:
             flags = np.pad(found.flags, absent, constant_values=PhotometryFlag.OFF_IMAGE)
             return replace(found, values=values, flags=flags)
 
-        keys = [stars.request(False).signature, *(row.entry.key for row in self.rows)]
+        # The verdicts decide which frames have rows among the curves.
+        keys = [stars.request(False).signature]
+        keys += [f"{row.entry.key} {row.verdict}" for row in self.rows]
         with scratch_folder(self.space.work) as folder:
             matrix = Matrix(folder / "matrix", len(used), len(stars))
             calibration = calibrate(load, stars, shared.field.shape, matrix)

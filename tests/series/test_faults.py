@@ -11,7 +11,9 @@ import pytest
 from astropy.io import fits
 
 from astropy_dbfdia import DIAError, DIAWarning, light_curves
+from astropy_dbfdia.designers import Fixed
 from astropy_dbfdia.series import run
+from astropy_dbfdia.series.inputs import identified, one_entry
 from tests import scenes
 from tests.series.nights import START, Night, all_points, assert_same_results
 
@@ -192,3 +194,91 @@ def test_a_stranger_s_file_is_not_replaced(frames, tmp_path):
     with pytest.raises(DIAError, match="stars.ecsv exists"):
         light_curves(frames, tmp_path, jobs=1)
     assert (tmp_path / "stars.ecsv").read_text() == "mine"
+
+
+def test_a_report_stays_only_while_it_matches_the_tables(frames, earlier):
+    (report := earlier / "report.html").write_text("of the earlier tables")
+    light_curves(frames, earlier, jobs=1)
+    assert report.exists()
+    light_curves(frames, earlier, positions=[(40, 50)], jobs=1)
+    assert not report.exists()
+
+
+def test_another_fixed_design_of_the_same_size_is_refused(frames, tmp_path):
+    paths, design = sorted(frames.iterdir())[:2], np.ones((7, 7), bool)
+    options = {"criterion": "none", "reference": frames / "f002.fits", "jobs": 1}
+    light_curves(paths, tmp_path, designer=Fixed(design), **options)
+    light_curves(paths, tmp_path, designer=Fixed(design), **options)
+    design[0, 0] = False
+    with pytest.raises(DIAError, match="designer=.*overwrite"):
+        light_curves(paths, tmp_path, designer=Fixed(design), **options)
+
+
+def test_a_run_stopped_while_stacking_does_not_read_its_frames_again(
+    frames, finished, tmp_path, monkeypatch
+):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run, "stack_frames", stop)
+        with pytest.raises(KeyboardInterrupt):
+            light_curves(frames, tmp_path, jobs=1)
+    monkeypatch.setattr(run, "survey", lambda *_: pytest.fail("a frame was surveyed again"))
+    light_curves(frames, tmp_path, jobs=1)
+    assert_same_results(tmp_path, finished.folder)
+
+
+def test_an_open_result_notices_that_a_frame_has_dropped_out(frames, earlier, tmp_path):
+    folder = shutil.copytree(frames, tmp_path / "frames")
+    before = light_curves(folder, earlier, jobs=1)
+    key = identified([one_entry(folder / "f005.fits")])[0].key
+    (folder / "f005.fits").unlink()
+    (earlier / "dbfdia-work" / f"{key}.flux.npz").unlink()
+    assert len(light_curves(folder, earlier, jobs=1)[1]) == 7
+    with pytest.raises(DIAError, match="has changed since they were read"):
+        before.star(2)
+
+
+def test_a_simultaneous_frame_in_another_filter_replaces_nothing(night, frames, tmp_path):
+    options = {"reference": frames / "f002.fits", "filter": "I", "jobs": 1}
+    light_curves(night.write(tmp_path / "I", [0, 1], FILTER="I"), tmp_path / "out", **options)
+    other = night.write(tmp_path / "V", [0], FILTER="V")
+    assert len(light_curves(other, tmp_path / "out", **options)[1]) == 2
+
+
+def test_a_namesake_from_another_night_leaves_one_difference_for_each_frame(
+    night, frames, tmp_path
+):
+    folders = [night.write(tmp_path / "one", [0]), night.write(tmp_path / "two", [1])]
+    (folders[1] / "f001.fits").rename(folders[1] / "f000.fits")
+    options = {"reference": frames / "f002.fits", "differences": True, "jobs": 1}
+    for count in (1, 2):
+        light_curves(folders[:count], tmp_path / "out", **options)
+    names = sorted(path.name[:8] for path in (tmp_path / "out" / "differences").iterdir())
+    assert names == ["one_f000", "two_f000"]
+
+
+def test_results_among_the_frames_under_a_tilde_are_not_frames(night, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    night.write(tmp_path / "night", [0, 1])
+    for _ in range(2):
+        assert len(light_curves("~/night", "~/night", jobs=1).frames) == 2
+
+
+def test_positions_may_be_a_list_of_arrays(frames, earlier):
+    positions = [np.array([[40, 50], [60, 70]]), np.array([[20, 30]])]
+    stars = light_curves(frames, earlier, positions=positions, jobs=1).stars
+    assert sorted(stars["x"][stars["origin"] == "requested"]) == [20, 40, 60]
+
+
+def test_a_position_is_added_after_a_frame_has_gone(frames, earlier, tmp_path):
+    folder = shutil.copytree(frames, tmp_path / "frames")
+    light_curves(folder, earlier, jobs=1)
+    (folder / "f005.fits").unlink()
+    curves = light_curves(folder, earlier, positions=[(40, 50)], jobs=1)
+    assert np.isfinite(curves[curves.stars["id"][0]]["flux"]).all()
+    missing = np.isnan(curves[curves.nearest((40, 50))]["flux"])
+    assert np.flatnonzero(missing).tolist() == [5]
+    assert "no longer to hand" in curves.frames["findings"][5]
