@@ -48,8 +48,9 @@ LAGS = 5
 
 @dataclass(frozen=True)
 class Grid:
-    """The pixels of the stack: those of the frame with this name, shape and stars."""
+    """The pixels of the stack: those of the frame with this key, name, shape and stars."""
 
+    key: str
     name: str
     shape: tuple[int, ...]
     stars: Stars
@@ -79,7 +80,7 @@ def _layer(entry: Entry, grid: Grid, anchor: Layer | None, options: Options) -> 
     if options.clip:
         mask_spikes(frame, profile.flank)
     registration = unaligned(grid.shape)
-    if options.align and entry.name != grid.name:
+    if options.align and entry.key != grid.key:
         matcher = Matcher(grid.stars, prepared.stars, grid.shape, frame.data.shape)
         wcs = grid.description.wcs, prepared.description.wcs
         registration = replace(register(matcher, (grid.name, entry.name), wcs), resampled=True)

@@ -124,7 +124,9 @@ def stack_frames(
     by_key = {entry.key: entry for entry in entries[::-1]}
     with collected_doubts():  # the survey has raised them already
         home = load(by_key[plan.grid].portable(), options)
-        grid = Grid(home.frame.name, home.frame.data.shape, home.stars, home.description)
+        grid = Grid(
+            plan.grid, home.frame.name, home.frame.data.shape, home.stars, home.description
+        )
         unit = by_key[plan.anchor].portable().read().unit
     del home
     anchor = make_layer((grid, None, options), by_key[plan.anchor].portable())

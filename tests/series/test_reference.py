@@ -4,7 +4,7 @@ import pytest
 from astropy.nddata import CCDData
 from scipy import ndimage
 
-from astropy_dbfdia import DIAError, DIAWarning, build_reference, subtract
+from astropy_dbfdia import DIAError, DIAWarning, build_reference, read_frame, subtract
 from astropy_dbfdia.images.stack_header import stacked_members
 from tests import scenes
 from tests.series.nights import Night, index_of
@@ -76,6 +76,7 @@ def test_paths_images_and_a_collection_give_one_reference(frames):
         paths[::-1],
         str(frames / "f*.fits"),
         [CCDData.read(path) for path in paths],
+        [read_frame(path) for path in paths],
         ccdproc.ImageFileCollection(frames),
     ):
         reference = build_reference(given, jobs=1)
