@@ -122,13 +122,20 @@ def median(sample, column, methods, set_name="S10"):
     return (np.nanmedian if np.isnan(values).any() else np.median)(values, axis=1)
 
 
+def mpb(sample, methods, set_name="S10"):
+    return np.nanmean(sample.get("steadied_residual", methods, set_name), axis=1)
+
+
 def bias(sample, methods, set_name="S10"):
     """Return the rms of MPB over the eight regimes: small if it is uniform and unbiased."""
-    cells = sample.cells(ABOVE_40)
-    means = [
-        np.nanmean(cell.get("steadied_residual", methods, set_name), axis=1) for cell in cells
-    ]
+    means = [mpb(cell, methods, set_name) for cell in sample.cells(ABOVE_40)]
     return np.sqrt(np.mean(np.square(means), axis=0))
+
+
+def unevenness(sample, methods):
+    """Return the rms by which MPB changes with the sampling, at one S/N."""
+    means = [[mpb(cell, methods) for cell in sample.cells([name])] for name in ABOVE_40]
+    return np.sqrt(np.var(means, axis=1).mean(axis=0))
 
 
 def mpv(sample, methods, set_name="S10", column="flux_residual"):
@@ -232,6 +239,12 @@ CLAIMS = {
         (
             "19x19-GIC_P is next: its bias minus the least of the 13",
             lambda s: bias(s, SECOND)[0] - bias(s, REST).min(),
+            below(0),
+            "+.3f",
+        ),
+        (
+            "Its MPB is uniform: its unevenness minus the median of the 13",
+            lambda s: unevenness(s, SECOND)[0] - np.median(unevenness(s, REST)),
             below(0),
             "+.3f",
         ),
@@ -390,6 +403,13 @@ def verdict(figures, least, most):
 
 def print_claims(sample):
     print(f"The figures come from **{len(sample)} pairs of each set**.\n")
+    cells = sample.cells(samplings=(*SAMPLINGS, UNDERSAMPLED))
+    wins = sum(aic_over_others(cell) < 1 for cell in cells)
+    edge = both_sets(sample, "at_edge", BEST[0]).mean()
+    notes = {
+        "Criteria": f"An AIC-type method has the least MSE in {wins} of the {len(cells)} regimes.",
+        list(CLAIMS)[-1]: f"IKDA-AICc reaches the edge of its grid in {edge:.1%} of pairs.",
+    }
     for title, tests in CLAIMS.items():
         rows = []
         for what, statistic, (least, most, paper), spec in tests:
@@ -397,11 +417,8 @@ def print_claims(sample):
             rows.append([what, paper, shown(figures, spec), verdict(figures, least, most)])
         print(f"{title}\n{'-' * len(title)}\n")
         print_table(["Figure", "Paper", "Ours", "Verdict"], rows)
-    cells = sample.cells(samplings=(*SAMPLINGS, UNDERSAMPLED))
-    wins = sum(aic_over_others(cell) < 1 for cell in cells)
-    print(f"An AIC-type method has the least MSE in {wins} of the {len(cells)} regimes.")
-    edge = both_sets(sample, "at_edge", BEST[0]).mean()
-    print(f"IKDA-AICc reaches the edge of its grid in {edge:.1%} of pairs.\n")
+        if title in notes:
+            print(notes[title], end="\n\n")
 
 
 def print_lambdas(sample):
@@ -415,28 +432,30 @@ def print_lambdas(sample):
             )
             row += [f"{gic:.2g}, {bic:.2g}", shown(share, ".2f")]
         rows.append(row)
-    header = [f"{name}: {what}" for name in ("S10", "S1") for what in ("λ", "BIC_P larger")]
+    header = [
+        f"{name}: {what}" for name in ("S10", "S1") for what in ("GIC_P, BIC_P", "BIC_P larger")
+    ]
     print_table(["Sampling", *header], rows)
 
 
 def print_ranking(sample, set_name, methods):
     columns = {
         "MSE": (lambda s: relative_mse(s.usual, METHODS, set_name), ".2f"),
-        "Bias": (lambda s: bias(s, METHODS, set_name), ".2f"),
         "Bias − IKDA-AICc's": (
             lambda s: bias(s, METHODS, set_name) - bias(s, BEST[0], set_name),
             "+.2f",
         ),
+        "MPB": (lambda s: mpb(s.usual, METHODS, set_name), "+.2f"),
         "MPV": (lambda s: mpv(s.usual, METHODS, set_name), ".2f"),
-        "1 − P (%)": (lambda s: 100 * (1 - median(s.usual, "scale", METHODS, set_name)), ".2f"),
     }
     figures = {name: np.transpose(sample.interval(f)) for name, (f, _) in columns.items()}
     rows = [
         [METHODS[index], *(shown(figures[name][index], c[1]) for name, c in columns.items())]
-        for index in np.argsort(figures["Bias"][:, 0])
+        for index in np.argsort(bias(sample, METHODS, set_name))
         if METHODS[index] in methods
     ]
-    print(f"{set_name}, {len(sample.usual)} pairs:\n")
+    own = shown(sample.interval(lambda s: bias(s, BEST[0], set_name)[0]), ".2f")
+    print(f"In {set_name}, {len(sample.usual)} pairs, where IKDA-AICc's bias is {own}:\n")
     print_table(["Method", *columns], rows)
 
 

@@ -1,5 +1,6 @@
 """One pair through many methods, which gives a row for each."""
 
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.nddata import CCDData
 
-from .._errors import DIAError, DIAWarning, collected_doubts
+from .._errors import DIAError, DIAWarning
 from ..images.noise import NoiseModel
 from ..kernel.grid import touches_edge
 from ..kernel.pixels import FitPixels
@@ -19,6 +20,9 @@ from ..simulation._paper import BORDER, CENTRED_INDEX, SIZE
 from ..subtraction.pipeline import subtract
 from ._conditions import Conditions, depth_of
 from ._methods import Method
+
+# Python's warning filters belong to the process, so threads must change them in turn.
+_filters = threading.Lock()
 
 
 class Plan(NamedTuple):
@@ -119,7 +123,7 @@ def _robust_fit(pair: SimulatedPair, method: Method, depth: float) -> _Fit:
         header = {"GAIN": pair.gain * exposures, "RDNOISE": electrons}
         return CCDData(data, mask=mask, meta=header, unit="adu")
 
-    with warnings.catch_warnings(action="ignore", category=DIAWarning), collected_doubts():
+    with _filters, warnings.catch_warnings(action="ignore", category=DIAWarning):
         # The metrics are defined for a model of the target made from the reference as it is.
         diff = subtract(
             frame(pair.target, pair.mask, 1.0),
