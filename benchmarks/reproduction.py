@@ -407,7 +407,7 @@ def print_claims(sample):
     wins = sum(aic_over_others(cell) < 1 for cell in cells)
     edge = both_sets(sample, "at_edge", BEST[0]).mean()
     notes = {
-        "Criteria": f"An AIC-type method has the least MSE in {wins} of the {len(cells)} regimes.",
+        "Criteria": f"An AIC-type method has the least MSE in {wins} of {len(cells)} regimes.",
         list(CLAIMS)[-1]: f"IKDA-AICc reaches the edge of its grid in {edge:.1%} of pairs.",
     }
     for title, tests in CLAIMS.items():
