@@ -124,11 +124,14 @@ class Workers:
             jobs = self._jobs or loky.cpu_count()
             if jobs > 1:
                 names = ("OMP", "OPENBLAS", "MKL", "BLIS")
+                env = {f"{name}_NUM_THREADS": "1" for name in names}
+                # loky would take a large reference for a leak, and restart its worker.
+                env["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e12"
                 pool = loky.ProcessPoolExecutor(
                     int(jobs),
                     initializer=_follow_parent,
                     initargs=(os.getpid(),),
-                    env={f"{name}_NUM_THREADS": "1" for name in names},
+                    env=env,
                 )
                 self._stack.callback(pool.shutdown, kill_workers=True)
                 self._executor = pool
