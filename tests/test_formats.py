@@ -7,6 +7,7 @@ import pytest
 
 from astropy_dbfdia import DifferenceImage, LightCurves, psf_photometry
 from astropy_dbfdia.images.stack_header import stacked_correlation, stacked_members
+from astropy_dbfdia.study import Study
 
 DATA = Path(__file__).parent / "data"
 
@@ -43,3 +44,12 @@ def test_light_curves_and_a_reference_of_format_1(tmp_path):
     assert curves.reference.data[20, 30] == pytest.approx(293.59937)
     assert len(stacked_members(curves.reference.meta)) == 3
     assert stacked_correlation(curves.reference.meta).shape == (11, 11)
+
+
+def test_a_study_of_format_1(tmp_path):
+    """Two pairs of S10 from seed 3, under one method."""
+    shutil.unpack_archive(DATA / "study-format-1.zip", tmp_path)
+    study = Study.read(tmp_path)
+    assert list(study.results["method"]) == ["ckda-bic"] * 2
+    assert list(study.results["mse"]) == pytest.approx([1.3803, 3.1655], abs=1e-4)
+    assert len(study.summary) == 6
